@@ -138,9 +138,10 @@ def complex_array(values: Any, name: str, ndim: int | None = None) -> Array:
 
 def real_number(value: Any, name: str, unit: str | None = None) -> Array:
     """Return one finite real number."""
-    number = real_array(value, name, unit, ndim=0)
+    require_x64()
+    number = as_numbers(value, name, unit, ndim=0)
     require(number, np.isfinite, f"{name} must be one finite number")
-    return number
+    return jnp.asarray(number)
 
 
 def positive_number(value: Any, name: str, unit: str | None = None) -> Array:
