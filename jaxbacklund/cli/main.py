@@ -6,8 +6,8 @@ import os
 import pkgutil
 import sys
 import warnings
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 
 import jaxbacklund as jb
 from jaxbacklund.cli import BAD_INPUT, BROKEN_PIPE, INTERRUPTED, UNTRUSTED
@@ -36,8 +36,25 @@ def _configure_jax() -> None:
     if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", _cache_folder())
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    # A full, damaged or read-only cache only costs time.
-    warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation cache")
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show each of Python's warnings once, as one line without a place in the source."""
+    shown = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        from tqdm import tqdm
+
+        if (text := " ".join(str(message).split())) not in shown:
+            shown.add(text)
+            tqdm.write(f"jaxbacklund: warning: {text}", file=sys.stderr)
+
+    with warnings.catch_warnings(action="always", category=UserWarning):
+        warnings.showwarning = show
+        # A full, damaged or read-only cache only costs time.
+        warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation cache")
+        yield
 
 
 def _run(argv: Sequence[str] | None) -> int:
@@ -50,6 +67,10 @@ def _run(argv: Sequence[str] | None) -> int:
         parser.print_help(sys.stderr)
         return BAD_INPUT
     _configure_jax()
+    from jaxbacklund.physics.model import InvalidFitWarning
+
+    # Each command says so itself, with the cause.
+    warnings.simplefilter("ignore", InvalidFitWarning)
     try:
         return pkgutil.resolve_name(f"jaxbacklund.cli.{args.run}")(args)
     except jb.InputError as error:
@@ -69,7 +90,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        status = _run(argv)
+        with _plain_warnings():
+            status = _run(argv)
         sys.stdout.flush()
         return status
     except KeyboardInterrupt:

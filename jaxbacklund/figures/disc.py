@@ -105,6 +105,7 @@ def disc_image(
     prograde: bool = True,
     emissivity: ArrayLike = 3.0,
     surface: Surface | None = None,
+    Omega: ArrayLike | None = None,
     progress: Callable[[int, int], object] | None = None,
 ) -> DiscImage:
     """Trace a picture of a star or a black hole with a thin disc, as `jaxbacklund image` does. `plot` draws it.
@@ -119,10 +120,11 @@ def disc_image(
         outer: That of its outer edge. By default it is 15 M, or twice the inner one if that is larger.
         prograde: Whether the disc turns in the sense of J.
         emissivity: The line's source falls as R_circ to minus this power.
-        surface: The star, in place of that of a fit.
+        surface: The star's shape, in place of that of a fit.
+        Omega: The star's angular velocity, as for `trace_rays`.
         progress: Is called now and then with the number of rays that are done, and the number of all.
     """
-    if not is_outermost(model, inclination, inner, outer, prograde, emissivity, surface):
+    if not is_outermost(model, inclination, inner, outer, prograde, emissivity, surface, Omega):
         raise InputError("disc_image needs known values. Under jit, vmap or grad use trace_rays and disc_line.")
     (st, surface), unit, pixels = split_model(model, surface), length_unit(model), whole_number(pixels, "pixels", 2)
     inner, outer = (
@@ -130,7 +132,7 @@ def disc_image(
     )
     inclination = float(polar_angle(inclination, "inclination"))
     emissivity, prograde = float(real_number(emissivity, "emissivity")), bool(truth_value(prograde, "prograde"))
-    M, J, Omega = float(st.M), float(st.J), float(rotation_rate(model, surface, None))
+    M, J, Omega = float(st.M), float(st.J), float(rotation_rate(model, surface, Omega))
     if not M > 0:
         raise InputError("A disc needs a spacetime of positive mass.")
 

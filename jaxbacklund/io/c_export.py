@@ -113,7 +113,7 @@ def c_header(model: Model, prefix: str, title: str) -> str:
         weights=_initialiser(regular.WEIGHTS),
         **_inside(surface),
     )
-    return _opening_comment(model, M, J, str(title)) + text
+    return _opening_comment(model, st, surface, M, J, str(title)) + text
 
 
 @partial(quick_jit, level=0)
@@ -151,9 +151,8 @@ def harmless(text: str) -> str:
     return re.sub(r"\*(?=/)|/(?=\*)|\?(?=\?)", r"\g<0> ", printable)
 
 
-def _opening_comment(model: Model, M: float, J: float, title: str) -> str:
+def _opening_comment(model: Model, st: Spacetime, surface: Surface | None, M: float, J: float, title: str) -> str:
     """Return the start of the comment, which the template continues and closes."""
-    st, surface = split_model(model)
     lines = [f"The exact vacuum metric outside a rotating star, written by jaxbacklund {__version__}."]
     lines += [title] if title else []
     lines += ["", "THE STAR", f"  M = {M:.15g}, J = {J:.15g}, in a spacetime of order {st.n}"]

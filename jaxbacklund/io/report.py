@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxbacklund.fitting import METHODS
@@ -117,10 +118,12 @@ def _points(points: Any, outside: Any) -> list[dict[str, Any]]:
 
 
 def _isco(result: FitResult, prograde: bool) -> dict[str, Any] | None:
-    orbit = isco(result, prograde)
+    # The report gives its own verdict on the fit, so it takes the orbit without a warning.
+    orbit = isco(dataclasses.replace(result, valid=jnp.asarray(True)), prograde)
     status = OrbitStatus(int(orbit.status))
     if status not in (OrbitStatus.OK, OrbitStatus.VERTICALLY_UNSTABLE) or not math.isfinite(orbit.R_circ):
         return None
+    status = status if result.valid else OrbitStatus.INVALID_FIT
     return {"R_circ": orbit.R_circ, "Omega": orbit.Omega, "rho": orbit.rho, "status": status.name.lower()}
 
 
@@ -178,7 +181,7 @@ def _orbits(values: dict[str, Any], constants: Constants) -> list[str]:
         if orbit:
             radius = f"R_circ = {number(orbit['R_circ'])} {length}"
             text = f"{radius:<24}{'Omega/2pi' if rate else 'Omega'} = {number(orbit['Omega'] / size)} {rate}".rstrip()
-            text += " (set by vertical instability)" * (orbit["status"] != "ok")
+            text += " (set by vertical instability)" * (orbit["status"] == "vertically_unstable")
         lines.append(f"  {sense:<13}{text}")
     return lines if values["M"] else []
 

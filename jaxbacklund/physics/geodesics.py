@@ -20,7 +20,7 @@ from jaxbacklund.kernel.prepared import Metric, Prepared
 from jaxbacklund.numerics import runge_kutta
 from jaxbacklund.numerics.runge_kutta import on_wall
 from jaxbacklund.physics.coordinates import Cartesian
-from jaxbacklund.physics.model import Model, length_unit, split_model
+from jaxbacklund.physics.model import NOT_VALID, Model, length_unit, mark_if_invalid, split_model
 from jaxbacklund.physics.regular import RegularMetric, first_derivatives
 from jaxbacklund.physics.surface import Surface
 
@@ -46,6 +46,7 @@ class GeodesicStatus(Status):
         "No geodesic starts here. The position must be finite and outside the star, and the velocity must point to "
         "the future; in an ergoregion it must go with the rotation.",
     )
+    INVALID_FIT = 7, NOT_VALID
 
 
 class Drift(NamedTuple):
@@ -132,7 +133,8 @@ def geodesic(
         static_number(tol, "tol", *runge_kutta.TOLERANCES),
         whole_number(max_steps, "max_steps", 1),
     )
-    return _guarded(st, surface, position, velocity, duration, jnp.asarray(null, bool), options)
+    path = _guarded(st, surface, position, velocity, duration, jnp.asarray(null, bool), options)
+    return mark_if_invalid(model, path, GeodesicStatus.INVALID_FIT)
 
 
 @partial(quick_jit, static_argnums=6)

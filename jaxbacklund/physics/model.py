@@ -1,6 +1,9 @@
 """A model is a spacetime, with or without its star. Orbits, tensors, geodesics and light all take one."""
 
-from typing import Protocol
+import dataclasses
+import inspect
+import warnings
+from typing import Any, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,9 +11,22 @@ from jax.typing import ArrayLike
 
 from jaxbacklund.core.spacetime import Spacetime, one_spacetime
 from jaxbacklund.inputs import InputError, real_number
+from jaxbacklund.jaxtools.status import Status, nan_if
+from jaxbacklund.jaxtools.tracing import is_concrete, without_derivative
 from jaxbacklund.physics.equipotential import observables
 from jaxbacklund.physics.singularities import Diagnosis
 from jaxbacklund.physics.surface import Surface
+
+T = TypeVar("T", bound=Any)
+
+NOT_VALID = (
+    "The fit is not valid, so this result is not to be trusted. The fit's explain() gives the cause and the remedy. "
+    "To use the vacuum solution all the same, pass its .spacetime."
+)
+
+
+class InvalidFitWarning(UserWarning):
+    """Something is computed from a fit that is not valid."""
 
 
 class Fitted(Protocol):
@@ -26,8 +42,19 @@ class Fitted(Protocol):
 Model = Spacetime | Fitted
 
 
+def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, however many calls of this package and of JAX lie in between."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxbacklund", "jax"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
 def split_model(model: Model, surface: Surface | None = None) -> tuple[Spacetime, Surface | None]:
-    """Return the spacetime, and the given surface or else that of the fitted star."""
+    """Return the spacetime, and the given surface or else that of the fitted star.
+
+    It warns of a fit that is known not to be valid, so each entry point calls it once.
+    """
     if not isinstance(surface, Surface | None):
         raise InputError(
             "surface must be a Surface, from surface(st, rho_e, zeta_p), Surface.ellipse or Surface.from_radius."
@@ -36,7 +63,22 @@ def split_model(model: Model, surface: Surface | None = None) -> tuple[Spacetime
         return one_spacetime(model), surface
     if not isinstance(getattr(model, "spacetime", None), Spacetime):
         raise InputError(f"Give a Spacetime or the result of fit, not a {type(model).__name__}.")
-    return one_spacetime(model.spacetime), surface or (model.diagnosis.surface if model.diagnosis else None)
+    st, valid = one_spacetime(model.spacetime), _validity(model)
+    if is_concrete(valid) and not valid:
+        warn_caller(NOT_VALID, InvalidFitWarning)
+    return st, surface or (model.diagnosis.surface if model.diagnosis else None)
+
+
+def _validity(model: Model) -> Any:
+    return without_derivative(getattr(model, "valid", True))
+
+
+def mark_if_invalid(model: Model, result: T, status: Status) -> T:
+    """Return a result, with this status in place of its own if the model is a fit that is not valid."""
+    valid = _validity(model)
+    if is_concrete(valid) and valid:
+        return result
+    return dataclasses.replace(result, status=jnp.where(valid, result.status, int(status)))
 
 
 def length_unit(model: Model) -> str | None:
@@ -45,12 +87,20 @@ def length_unit(model: Model) -> str | None:
 
 
 def rotation_rate(model: Model, surface: Surface | None, Omega: ArrayLike | None) -> Array:
-    """Return the given Ω, or that of the fitted star, or the one at which this surface is in equilibrium."""
+    """Return the given Ω, or else the model's own, whatever the surface.
+
+    A model that has none turns at the rate at which the surface is in equilibrium. That is NaN if the surface is only
+    the static shape that a fit assumed.
+    """
     if Omega is not None:
         unit = length_unit(model)
         return real_number(Omega, "Omega", unit and f"1/{unit}")
+    if (own := getattr(model, "observables", None)) is not None:
+        return jnp.asarray(own.Omega)
     if surface is None:
         return jnp.zeros(())
-    st, own = split_model(model)
-    known = getattr(model, "observables", None) if surface is own else None
-    return jnp.asarray((known or observables(st, surface.rho_e, surface.zeta_p)).Omega)
+    st, diagnosis = (model, None) if isinstance(model, Spacetime) else (model.spacetime, model.diagnosis)
+    rate = observables(st, surface.rho_e, surface.zeta_p).Omega
+    if diagnosis is None or not diagnosis.assumed or (static := diagnosis.surface) is None:
+        return rate
+    return nan_if((surface.rho_e == static.rho_e) & (surface.zeta_p == static.zeta_p) & (rate != 0), rate)

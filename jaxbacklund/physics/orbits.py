@@ -16,7 +16,7 @@ from jaxbacklund.jaxtools.tracing import pytree, standard_promotion, static, wit
 from jaxbacklund.kernel.prepared import Prepared
 from jaxbacklund.numerics.roots import implicit_root, newton
 from jaxbacklund.physics.circular_motion import LastOrbit, Motion, guarded_sqrt, last_orbit, motion, orbital_sense
-from jaxbacklund.physics.model import Model, length_unit, split_model
+from jaxbacklund.physics.model import NOT_VALID, Model, length_unit, mark_if_invalid, split_model
 from jaxbacklund.units import MODERN
 
 
@@ -43,6 +43,7 @@ class OrbitStatus(Status):
         "A force pulls out of the plane ζ = 0: the spacetime lacks reflection symmetry, or the radius is on a cut. "
         "Use geodesic for such orbits.",
     )
+    INVALID_FIT = 6, NOT_VALID
 
 
 class Frequencies(NamedTuple):
@@ -150,14 +151,15 @@ def circular_orbit(
         rho_e: ρ of the star's equator, by default that of a fit. Orbits below it have the status INSIDE_STAR.
 
     Returns:
-        The orbits, in the shape of the radii. Where `status` is neither OK nor an instability, the values are NaN.
+        The orbits, in the shape of the radii. The values are NaN where no orbit lies in the plane outside the star.
     """
     if (rho is None) == (R_circ is None):
         raise InputError("Give the radius of the orbit either as rho or as R_circ.")
     (st, rho_e), unit = _with_equator(model, rho_e), length_unit(model)
     if R_circ is not None:
         rho = _weyl_radius(st, real_array(R_circ, "R_circ", unit), rho_e)
-    return _circular_orbit(st, real_array(rho, "rho", unit), truth_value(prograde, "prograde"), rho_e, unit)
+    orbit = _circular_orbit(st, real_array(rho, "rho", unit), truth_value(prograde, "prograde"), rho_e, unit)
+    return mark_if_invalid(model, orbit, OrbitStatus.INVALID_FIT)
 
 
 @standard_promotion
@@ -174,9 +176,8 @@ def isco(model: Model, prograde: ArrayLike = True, *, rho_e: ArrayLike | None = 
         such an orbit. Without an orbit the values are NaN.
     """
     st, rho_e = _with_equator(model, rho_e)
-    return _isco(
-        last_orbit(st, truth_value(prograde, "prograde"), light=False), without_derivative(rho_e), length_unit(model)
-    )
+    last = last_orbit(st, truth_value(prograde, "prograde"), light=False)
+    return mark_if_invalid(model, _isco(last, without_derivative(rho_e), length_unit(model)), OrbitStatus.INVALID_FIT)
 
 
 @standard_promotion
@@ -193,7 +194,8 @@ def photon_orbit(model: Model, prograde: ArrayLike = True, *, rho_e: ArrayLike |
     """
     st, rho_e = _with_equator(model, rho_e)
     last = last_orbit(st, truth_value(prograde, "prograde"), light=True)
-    return _photon_orbit(last, without_derivative(rho_e), length_unit(model))
+    orbit = _photon_orbit(last, without_derivative(rho_e), length_unit(model))
+    return mark_if_invalid(model, orbit, OrbitStatus.INVALID_FIT)
 
 
 def _with_equator(model: Model, rho_e: ArrayLike | None) -> tuple[Spacetime, Array]:

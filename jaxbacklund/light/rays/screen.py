@@ -32,7 +32,7 @@ from jaxbacklund.numerics.runge_kutta import on_wall
 from jaxbacklund.physics.circular_motion import guarded_sqrt, kepler_rate, orbital_sense
 from jaxbacklund.physics.equipotential import corotating_potential
 from jaxbacklund.physics.geodesics import GeodesicStatus
-from jaxbacklund.physics.model import Model, length_unit, rotation_rate, split_model
+from jaxbacklund.physics.model import Model, length_unit, mark_if_invalid, rotation_rate, split_model
 from jaxbacklund.physics.surface import Surface
 
 _MANY_RAYS = 64  # From here on the fused kernel is worth its longer compilation.
@@ -47,7 +47,8 @@ class Rays:
         g: The observed over the emitted frequency, 1/(1 + Z). NaN also where the source cannot move as assumed.
         position: (x, y, z) of the source, on one more axis.
         R_circ: The circumferential radius there.
-        status: A `GeodesicStatus`: SURFACE, DISC, or OK for the sky.
+        status: A `GeodesicStatus`: SURFACE, DISC, or OK for the sky. All rays of a fit that is not valid have
+            INVALID_FIT.
     """
 
     g: Array
@@ -83,8 +84,9 @@ def trace_rays(
         inclination: The observer's angle from the north pole, in radians.
         disc: The Weyl radii ρ between which an opaque disc lies in the plane ζ = 0, on circular orbits. A ray that lies
             in that plane never crosses it, and so passes the disc.
-        surface: The star, in place of that of a fit.
-        Omega: The star's angular velocity. By default it is that of the fit, or the one that `observables` gives.
+        surface: The star's shape, in place of that of a fit.
+        Omega: The star's angular velocity. By default a fit keeps its own, whatever the surface, and a bare spacetime
+            gets the one that `observables` gives.
         prograde: Whether the disc turns in the sense of J.
         tabulated: Makes the default `tol` 1e-6, which is enough for a picture.
         tol: The relative error of a step, by default 1e-9.
@@ -102,7 +104,8 @@ def trace_rays(
         tol,
         whole_number(max_steps, "max_steps", 1),
     )
-    return look(st, scene, rotation_rate(model, surface, Omega), screen, *options)
+    rays = look(st, scene, rotation_rate(model, surface, Omega), screen, *options)
+    return mark_if_invalid(model, rays, GeodesicStatus.INVALID_FIT)
 
 
 def check_disc(disc: Any, unit: str | None) -> Array:
