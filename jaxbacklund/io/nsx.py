@@ -1,5 +1,7 @@
 """Atmospheres in the five-column text format of NSX (Ho and Lai 2001), as X-PSI reads them."""
 
+import warnings
+
 import numpy as np
 
 from jaxbacklund.inputs import InputError, require_x64
@@ -24,12 +26,14 @@ _COLUMNS = {
     "log10 T": (3, 10),
     "log10 g": (9, 17),
 }
-_NAMES, _INTENSITY = tuple(_COLUMNS), 2
+_NAMES, _MU, _INTENSITY = tuple(_COLUMNS), 1, 2
 _AXES = (3, 4, 1, 0)  # the columns in the order of an atmosphere's axes
 _LAYOUT = f"An NSX table has the five columns {', '.join(_NAMES)}, in cgs units."
 _MISSING = -60
 _SAME = 1e-3  # Two values of a coordinate count as one within this share of its mean step.
 _LONGEST_BRIDGE = 2
+_LEAST_MU_STEP = 3e-4  # relative to μ + 0.1
+_TWINS_DIFFER = 0.01  # in log10 I, far more than beaming changes over such a step
 
 
 def read_atmosphere(path: PathLike) -> Atmosphere:
@@ -52,6 +56,7 @@ def read_atmosphere(path: PathLike) -> Atmosphere:
         table[table <= _MISSING] = np.nan
         grid, table = _without_empty_planes(grid, table)
         _check_coverage(grid, table)
+        grid[2], table = _distinct_directions(grid[2], table, path)
         return tabulated_atmosphere(grid, table, _fill_gaps(grid, table))
 
 
@@ -65,7 +70,8 @@ def _columns(path: PathLike) -> tuple[list[np.ndarray], np.ndarray]:
             row_lines.append(lines)
             _check_values(rows, lines)
             for index, part in enumerate(parts):
-                part.append(rows[:, index].astype(float if index == _INTENSITY else np.float32))
+                # float32 saves memory, but would merge NSX's first directions, 1 and 0.999999995.
+                part.append(rows[:, index].astype(float if index in (_MU, _INTENSITY) else np.float32))
     if not row_lines:
         raise InputError(f"The file has no rows of numbers. {_LAYOUT}")
     return [np.concatenate(parts.pop(0)) for _ in _NAMES], np.concatenate(row_lines)
@@ -128,17 +134,25 @@ def _stride(values: np.ndarray, name: str) -> int:
     changed = values != values[0] if name == "mu" else np.abs(values - values[0]) > 1e-5
     if not changed.any():
         raise InputError(f"{name} is {values[0]:g} in every row. Interpolation needs at least two values of it.")
+    if name == "mu" and _may_repeat(values[0]):
+        return int(np.diff(np.flatnonzero(values[1:] != values[:-1])[:5], prepend=-1).min())
     return int(changed.argmax())
+
+
+def _may_repeat(mu: np.ndarray) -> np.ndarray:
+    """Tell whether μ is so near 0 or 1 that a file with few digits may give several directions this value."""
+    return np.minimum(mu, 1 - mu) < 1e-3
 
 
 def _first_fault(values: np.ndarray, nodes: np.ndarray, stride: int, name: str) -> tuple[int, str]:
     """Return the first row in which a coordinate does not follow its nodes in order, and what is wrong there."""
     steps = np.diff(nodes)
-    if not steps.size:
+    if not steps.any():
         return stride, f"{name} changes together with another column"
     expected = np.resize(np.repeat(nodes, stride), values.size)
     wrong = np.abs(values - expected) > _SAME * np.abs(steps).mean()
-    turns = stride * (1 + np.flatnonzero(steps * steps[0] <= 0))
+    merged = (steps == 0) & _may_repeat(nodes[1:]) & (name == "mu")
+    turns = stride * (1 + np.flatnonzero((steps * steps[np.argmax(steps != 0)] <= 0) & ~merged))
     wrong[turns] = True
     row = int(wrong.argmax())
     if not wrong[row]:
@@ -168,6 +182,26 @@ def _check_coverage(grid: list[np.ndarray], table: np.ndarray) -> None:
             f"{_NAMES[_INTENSITY]} peaks at {peak:.3g}, and a blackbody's at {PLANCK_PEAK:.3g}. I must be in "
             f"erg/s/cm^2/Hz/sr. {_LAYOUT}"
         )
+
+
+def _distinct_directions(mu: np.ndarray, table: np.ndarray, path: PathLike) -> tuple[np.ndarray, np.ndarray]:
+    """Keep one of any directions so close that the rounding of their entries would make a spline swing.
+
+    The others must say the same as the one that stands for them, or a warning names them.
+    """
+    kept = [mu.size - 1]
+    for index in reversed(range(mu.size - 1)):
+        if mu[kept[0]] - mu[index] >= _LEAST_MU_STEP * (mu[index] + 0.1):
+            kept.insert(0, index)
+    twins = np.array(kept)[np.searchsorted(kept, np.arange(mu.size))]
+    differences = [np.nan_to_num(np.abs(table[:, :, i] - table[:, :, twin])).max() for i, twin in enumerate(twins)]
+    if differences[worst := int(np.argmax(differences))] > _TWINS_DIFFER:
+        warnings.warn(
+            f"{path}: The rows with mu = {mu[worst]:.10g} are not used, since those with {mu[twins[worst]]:.10g} are "
+            f"too close to them. Yet their {_NAMES[_INTENSITY]} differs by up to {differences[worst]:.3g}. Check both.",
+            stacklevel=3,
+        )
+    return mu[kept], table[:, :, kept]
 
 
 class _Gaps:
@@ -204,7 +238,8 @@ def _fill_gaps(grid: list[np.ndarray], table: np.ndarray) -> np.ndarray:
     """Replace each NaN of log10(I_ν/T³), whose last axis is log10(E/kT). Return where the table can be trusted.
 
     A spectrum that ends after it has faded goes on as an exponential. A gap of one or two entries along any axis is
-    bridged by a cubic. All other gaps get straight lines, which are not trusted.
+    bridged by a cubic, or by a quintic in energy, where Wien's tail bends fast. All other gaps get straight lines,
+    which are not trusted.
     """
     if not np.isnan(table).any():
         return np.ones(table.shape, bool)
@@ -214,8 +249,8 @@ def _fill_gaps(grid: list[np.ndarray], table: np.ndarray) -> np.ndarray:
     last, last_but_one = (tails.lines[tails.line, tails.neighbour(offset)] for offset in (-1, -2))
     tails.fill(coordinates[-1], (tails.known_before == tails.known) & (last < np.minimum(last_but_one, FADED)))
 
-    for axis in reversed(range(table.ndim)):
-        gaps = _Gaps(table, axis, 4)
+    for axis, points in (3, 6), (3, 4), (2, 4), (1, 4), (0, 4):
+        gaps = _Gaps(table, axis, points)
         length = gaps.neighbour(0) - gaps.neighbour(-1) - 1
         gaps.fill(grid[axis], (length >= 1) & (length <= _LONGEST_BRIDGE))
 

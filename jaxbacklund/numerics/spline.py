@@ -13,20 +13,22 @@ from jaxbacklund.jaxtools.tracing import array_module, pytree, static
 class SplineAxis:
     """The B-splines of one axis, as many as it has nodes. Two or three nodes give a line or a parabola.
 
-    The second and the last but one node are no knots, which keeps the error of fourth order up to the ends.
+    The second and the last but one node are no knots, which keeps the error of fourth order up to the ends. With an
+    `offset` the pieces are polynomials in ln(x + offset), and not in x.
     """
 
     knots: Any
+    offset: Any
     degree: int = static()
     evenly_spaced: bool = static()
 
     @classmethod
-    def through(cls, nodes: np.ndarray) -> "SplineAxis":
+    def through(cls, nodes: np.ndarray, offset: float | None = None) -> "SplineAxis":
         """Return the axis for two or more rising nodes."""
         degree, steps = min(3, nodes.size - 1), np.diff(nodes)
         knots = np.concatenate([np.repeat(nodes[0], degree + 1), nodes[2:-2], np.repeat(nodes[-1], degree + 1)])
         uneven = np.abs(nodes - np.linspace(nodes[0], nodes[-1], nodes.size)).max()
-        return cls(knots, degree, bool(uneven < 1e-4 * steps.min()))
+        return cls(knots, offset, degree, offset is None and bool(uneven < 1e-4 * steps.min()))
 
     @property
     def size(self) -> int:
@@ -36,6 +38,8 @@ class SplineAxis:
         """Return the index of the first B-spline that is not 0 at x, and the values of all those, by de Boor's rule."""
         xp, degree = array_module(self, x), self.degree
         knots = xp.asarray(self.knots)
+        if self.offset is not None:
+            knots, x = xp.log(knots + self.offset), xp.log(x + self.offset)
         if self.evenly_spaced:
             cell = xp.floor((x - knots[0]) * ((self.size - 1) / (knots[-1] - knots[0])))
             first = xp.clip(cell - 1, 0, self.size - degree - 1).astype(np.int32)
@@ -55,14 +59,16 @@ class SplineAxis:
         first, values = self.basis(x)
         return first[..., None] + np.arange(self.degree + 1, dtype=np.int32), jnp.stack(values, axis=-1)
 
+    def matrix(self, x: np.ndarray) -> np.ndarray:
+        """Return all the B-splines at known points, indexed [point, B-spline]."""
+        (first, values), matrix = self.basis(x), np.zeros((x.size, self.size))
+        np.put_along_axis(matrix, first[:, None] + np.arange(self.degree + 1), np.transpose(values), axis=1)
+        return matrix
 
-def spline_coefficients(values: np.ndarray, grid: list[np.ndarray]) -> np.ndarray:
+
+def spline_coefficients(values: np.ndarray, grid: list[np.ndarray], axes: list[SplineAxis]) -> np.ndarray:
     """Return the coefficients of the products of B-splines whose sum meets the values on a grid."""
-    for nodes in grid:
-        first, weights = SplineAxis.through(nodes).basis(nodes)
-        collocation = np.zeros((nodes.size, nodes.size))
-        for i, weight in enumerate(weights):
-            collocation[np.arange(nodes.size), first + i] = weight
+    for nodes, axis in zip(grid, axes, strict=True):
         # This moves the first axis to the end, so that after the last one they are in order again.
-        values = np.tensordot(values, np.linalg.inv(collocation), axes=(0, 1))
+        values = np.tensordot(values, np.linalg.inv(axis.matrix(nodes)), axes=(0, 1))
     return values

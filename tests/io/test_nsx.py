@@ -1,4 +1,5 @@
 import gzip
+import lzma
 
 import numpy as np
 import pytest
@@ -78,6 +79,63 @@ def test_faults_are_named(read, message, monkeypatch):
     monkeypatch.setattr(tokenizer, "_BLOCK", 500)
     with pytest.raises(InputError, match=f"nsx.out: .*{message}"):
         read(FAULTS[message])
+
+
+def beaming(table, mu):
+    """The spline along μ in the first spectrum's first entry, where all other B-splines are 0 or 1."""
+    return 10 ** (table.mu.matrix(mu) @ np.asarray(table.coefficients[0, 0, :, 0]))
+
+
+def crowded(mu=atmospheres.NSX_MU, **options):
+    return atmospheres.rows([6.0, 6.5], [14.0, 14.5], [0.0, 0.5], mu, **options)
+
+
+@pytest.mark.parametrize("digits", ["%.9f", "%.6e", "%.5f"])
+@pytest.mark.parametrize("nesting", [(0, 1, 2, 3, 4), (3, 0, 1, 2, 4)])
+@pytest.mark.parametrize("order", [1, -1])
+def test_directions_may_crowd_until_the_files_digits_merge_them(tmp_path, digits, nesting, order):
+    rows = crowded(atmospheres.NSX_MU[::order]).transpose(nesting)
+    table, mu = read_atmosphere(atmospheres.write(tmp_path / "nsx", rows, fmt=digits)), np.linspace(0, 1, 2001)
+    assert_allclose(beaming(table, mu), 10 ** crowded(mu)[0, 0, 0, :, 2], rtol=5e-5)
+
+
+@pytest.mark.parametrize("left_out", [0, 2, 3])
+@pytest.mark.parametrize("depth", [1e-6, 1e-3, 3e-3])
+def test_a_hot_skin_at_the_limb_does_not_ring(tmp_path, depth, left_out):
+    """A layer of small optical depth doubles the intensity at the limb. A spline in μ is 1% off at 0.06, or more."""
+
+    def intensity(E, mu, kT, gravity):
+        return atmospheres.intensity(E, mu, kT, gravity) * (1 - np.expm1(-depth / mu))
+
+    rows = crowded(np.delete(atmospheres.NSX_MU, -2 - np.arange(left_out)), intensity=intensity)
+    table, mu = read_atmosphere(atmospheres.write(tmp_path / "nsx", rows, fmt="%.9f")), np.linspace(0.055, 1, 2001)
+    assert_allclose(beaming(table, mu), 10 ** crowded(mu, intensity=intensity)[0, 0, 0, :, 2], rtol=5e-4)
+    assert_allclose(beaming(table, rows[0, 0, 0, :, 1]), 10 ** rows[0, 0, 0, :, 2], rtol=1e-6)
+
+
+def test_a_direction_that_is_left_out_must_agree_with_its_neighbour(tmp_path):
+    rows = crowded()
+    rows[1, 0, 1, 2, 2] += 0.1
+    with pytest.warns(UserWarning, match="mu = 0.9999995 are not used.* differs by up to 0.1") as caught:
+        read_atmosphere(atmospheres.write(tmp_path / "nsx", rows, fmt="%.9f"))
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.slow
+def test_hydrogen_is_met_and_does_not_ring(shared):
+    table = read_atmosphere(path := shared / "counts/hydrogen.txt.xz")
+    with lzma.open(path, "rt") as file:
+        rows = np.loadtxt(file).reshape(15, -1, 67, 5)
+
+    def log_intensity(log_E, mu, _, log_T, log_g):
+        kT = atmospheres.K * 10**log_T / atmospheres.KEV
+        return np.log10(table(kT * 10**log_E, mu, kT, 10**log_g) * kT * atmospheres.H) + log_E - 3 * log_T
+
+    for part in rows[::7]:
+        assert_allclose(log_intensity(*part.T), part.T[2], atol=2e-5, rtol=0)
+        near = part[:, -8:-4]
+        cubic = np.polyfit(near[0, :, 1] - 0.06, near[..., 2].T, 3)[-1]
+        assert_allclose(log_intensity(*np.where(np.arange(5) == 1, 0.06, part).T)[0], cubic, atol=2.5e-3, rtol=0)
 
 
 def test_a_file_that_cannot_be_opened(tmp_path):

@@ -6,6 +6,8 @@ H, K, C, KEV = 6.62607015e-27, 1.380649e-16, 2.99792458e10, 1.602176634e-9  # cg
 
 LOG_T, LOG_G = np.linspace(5.8, 6.8, 6), np.linspace(13.7, 15.0, 5)
 LOG_E, MU = np.linspace(-1.3, 2.0, 56), np.cos(np.linspace(0, 1.56, 12))
+# Like NSX's directions, these crowd at both ends.
+NSX_MU = np.r_[1, 0.999999995, 0.9999995, 0.99995, np.cos(np.radians(np.arange(1.5, 89, 1.5))), 1e-2, 1e-3, 1e-4, 1e-6]
 
 
 def intensity(E, mu, kT, gravity, xp=np):
@@ -14,7 +16,7 @@ def intensity(E, mu, kT, gravity, xp=np):
     return 2 * KEV**3 / (H**3 * C**2) * E**2 / xp.expm1(E / kT) * (1 + darkening * (mu - 2 / 3))
 
 
-def rows(log_T=LOG_T, log_g=LOG_G, log_E=LOG_E, mu=MU):
+def rows(log_T=LOG_T, log_g=LOG_G, log_E=LOG_E, mu=MU, intensity=intensity):
     """Return the table with the shape [T, g, E, mu, column]."""
     log_T, log_g, log_E, mu = np.meshgrid(log_T, log_g, log_E, mu, indexing="ij")
     kT = K * 10**log_T / KEV

@@ -24,12 +24,15 @@ def points(shape, seed=0):
     return random.uniform(0, 1, shape), random.uniform(0.1, 0.5, shape), 10 ** random.uniform(13.7, 15, shape)
 
 
+@pytest.mark.parametrize("offset", [None, 0.2])
 @pytest.mark.parametrize("nodes", [[0, 1], [0, 1, 3], [0, 1, 3, 4], [0, 0.1, 1, 3, 3.5, 4, 7], range(9)], ids=str)
-def test_the_spline_is_scipys(nodes):
+def test_the_spline_is_scipys(nodes, offset):
     nodes = np.array(nodes, float)
-    values, x, axis = np.sin(nodes), np.linspace(-0.1, nodes[-1] + 0.1, 50), SplineAxis.through(nodes)
+    values, x, axis = np.sin(nodes), np.linspace(-0.1, nodes[-1] + 0.1, 50), SplineAxis.through(nodes, offset)
     first, weights = axis.basis(x)
-    found = sum(weight * spline_coefficients(values, [nodes])[first + i] for i, weight in enumerate(weights))
+    found = sum(weight * spline_coefficients(values, [nodes], [axis])[first + i] for i, weight in enumerate(weights))
+    if offset:
+        nodes, x = np.log(nodes + offset), np.log(x + offset)
     assert_allclose(found, make_interp_spline(nodes, values, axis.degree)(x), atol=1e-13)
 
 
@@ -55,6 +58,9 @@ def test_nothing_is_extrapolated(table):
         "gravity from 5.012e.13 to 1e.15": (1, 0.5, 0.2, 1e13),
         "mu from 0 to 1, but -0.1": (1, -0.1, 0.2, 2e14),
         "E/kT from 0.05012 to 100, but 0.005": (0.001, 0.5, 0.2, 2e14),
+        "kT .* but 0.54372 is needed, which is 6.31e.06 K": (1, 0.5, 0.54372, 2e14),
+        "E/kT .* but 0.05 is needed, for photons that are emitted with 0.01 keV": (0.01, -1e-7, 0.2, 1.000002e15),
+        "gravity .* but 2e.15": (30, 0.5, 0.2, 2e15),
         "kT .* but nan": (1, 0.5, np.nan, 2e14),
     }
     for message, point in outside.items():
@@ -63,6 +69,12 @@ def test_nothing_is_extrapolated(table):
     values = jax.vmap(table)(*np.transpose([(1, 0.5, 0.2, 2e14), *outside.values()]))
     assert np.isnan(values[1:]).all() and np.isfinite(values[0])
     assert table(30, 0.5, 0.2, 2e14) == 0
+
+
+@pytest.mark.slow
+def test_a_gradient_outside_the_table_names_the_quantity(table):
+    with pytest.raises(InputError, match="holds gravity"):
+        jax.grad(table, 2)(1.0, 0.5, 0.2, 1e13)
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxbacklund.inputs import InputError, Numbers, broadcast, real_array
 from jaxbacklund.jaxtools.compiling import quick_jit
 from jaxbacklund.jaxtools.rules import custom_derivative
-from jaxbacklund.jaxtools.tracing import is_concrete, pytree, standard_promotion
+from jaxbacklund.jaxtools.tracing import is_concrete, pytree, standard_promotion, without_derivative
 from jaxbacklund.numerics.spline import SplineAxis, spline_coefficients
 from jaxbacklund.units import ERG_PER_KEV, KEV_PER_KELVIN, MODERN, PLANCK
 
@@ -29,8 +29,6 @@ _PHOTONS = 1 / (ERG_PER_KEV * PLANCK)
 PLANCK_PEAK = -15.722
 FADED = PLANCK_PEAK - 4
 _ROUNDING = 1e-6  # of an argument at the table's edge
-# Between closer directions, the rounding of a table's entries would make the spline swing.
-_LEAST_MU_STEP = 2e-3
 
 
 @pytree
@@ -91,7 +89,7 @@ class Atmosphere:
     Attributes:
         log_T: The spline's axis in log10 of the temperature in K.
         log_g: That in log10 of the gravity in cm/s².
-        mu: That in the cosine of the emission angle.
+        mu: That in the cosine of the emission angle. Its pieces are cubics in ln(μ + μ₀), with μ₀ set by the table.
         log_energy: That in log10(E/kT).
         coefficients: The spline's coefficients, with these four axes.
         usable: For each cell of the spline, whether it is clear of missing entries. None if all are.
@@ -127,33 +125,42 @@ class Atmosphere:
             gravity=real_array(gravity, "gravity", "cm/s2"),
         )
         intensity = _intensity(self, *point)
-        if is_concrete(intensity, point) and np.isnan(intensity).any():
-            first = np.argmax(np.isnan(intensity))
-            raise InputError(self._fault(*(float(x.flat[first]) for x in np.broadcast_arrays(*point))))
+        table, values, point = without_derivative((self, intensity, point))
+        if is_concrete(table, values, point) and np.isnan(values).any():
+            first = np.argmax(np.isnan(values))
+            raise InputError(table._fault(*(float(x.flat[first]) for x in np.broadcast_arrays(*point))))
         return intensity
 
     def __repr__(self) -> str:
         if not (is_concrete(self) and np.ndim(self.coefficients) == 4):
             return "Atmosphere(...)"
-        return f"Atmosphere({', '.join(f'{name} {span}' for name, (_, _, span) in self._ranges().items())})"
+        return f"Atmosphere({', '.join(f'{name} {span}' for name, span in self._ranges().items())})"
 
-    def _ranges(self) -> dict[str, tuple[float, float, str]]:
-        """Return the ends of each range, and the range in words."""
+    def _ranges(self) -> dict[str, str]:
+        """Return each range in words."""
         axes = {
             "kT": (self.log_T, KEV_PER_KELVIN, " keV"),
             "gravity": (self.log_g, 1.0, " cm/s^2"),
             "E/kT": (self.log_energy, 1.0, ""),
         }
         ends = {name: size * 10 ** np.asarray(axis.knots)[[0, -1]] for name, (axis, size, _) in axes.items()}
-        return {name: (low, high, f"from {low:.4g} to {high:.4g}{axes[name][2]}") for name, (low, high) in ends.items()}
+        return {name: f"from {low:.4g} to {high:.4g}{axes[name][2]}" for name, (low, high) in ends.items()}
 
     def _fault(self, E: float, mu: float, kT: float, gravity: float) -> str:
         """Say why the table has no value at a point."""
-        ranges = self._ranges() | {"mu": (0.0, 1.0, "from 0 to 1")}
-        for name, value in {"kT": kT, "gravity": gravity, "mu": mu, "E/kT": E / (kT or math.nan)}.items():
-            low, high, span = ranges[name]
-            if not low * (1 - _ROUNDING) <= value <= high * (1 + _ROUNDING):
-                return f"The atmosphere's table holds {name} {span}, but {value:.4g} is needed. It is not extrapolated."
+        if not _is_cosine(mu):
+            return f"The atmosphere's table holds mu from 0 to 1, but {mu:.7g} is needed."
+        ratio, ranges = E / (kT or math.nan), self._ranges()
+        for name, value, axis, coordinate, purpose in (
+            ("kT", kT, self.log_T, kT / KEV_PER_KELVIN, f", which is {kT / KEV_PER_KELVIN:.4g} K"),
+            ("gravity", gravity, self.log_g, gravity, ""),
+            ("E/kT", ratio, self.log_energy, ratio, f", for photons that are emitted with {E:.4g} keV"),
+        ):
+            if not _is_on(axis, coordinate):
+                return (
+                    f"The atmosphere's table holds {name} {ranges[name]}, but {value:.6g} is needed{purpose}. It is "
+                    "not extrapolated."
+                )
         return (
             f"The atmosphere's table lacks entries near E = {E:.4g} keV, mu = {mu:.3g}, kT = {kT:.4g} keV and a "
             f"gravity of {gravity:.4g} cm/s^2, too many to be bridged."
@@ -165,30 +172,58 @@ def tabulated_atmosphere(grid: list[np.ndarray], log_intensity: np.ndarray, trus
 
     Entries that are not `trusted` only keep the spline smooth, and it gives no value near them.
     """
-    kept = [0]
-    for index, mu in enumerate(grid[2]):
-        if mu - grid[2][kept[-1]] >= _LEAST_MU_STEP:
-            kept.append(index)
-    grid = [*grid[:2], grid[2][kept], grid[3]]
-    axes = [SplineAxis.through(nodes) for nodes in grid]
+    offsets = None, None, _limb_offset(grid[2], log_intensity, trusted), None
+    axes = [SplineAxis.through(nodes, offset) for nodes, offset in zip(grid, offsets, strict=True)]
     usable: Any = None
-    if not trusted[:, :, kept].all():
-        usable = trusted[:, :, kept]
+    if not trusted.all():
+        usable = trusted
         for number, axis in enumerate(axes):
             usable = np.lib.stride_tricks.sliding_window_view(usable, axis.degree + 1, axis=number).all(-1)
-    return Atmosphere(*jax.device_put((*axes, spline_coefficients(log_intensity[:, :, kept], grid), usable)))
+    return Atmosphere(*jax.device_put((*axes, spline_coefficients(log_intensity, grid, axes), usable)))
+
+
+def _limb_offset(mu: np.ndarray, log_intensity: np.ndarray, trusted: np.ndarray) -> float:
+    """Return the μ₀ for which a spline in ln(μ + μ₀) best predicts each direction near the limb from all the others.
+
+    Light comes from an optical depth of about μ, and an atmosphere is smooth in the logarithm of that depth. So the
+    intensity can change ever faster towards the limb, and a spline in μ itself would ring from there.
+    """
+    whole = np.argwhere(trusted.all(2))
+    T, g, energy = whole[:: 1 + len(whole) // 2000].T
+    beams = log_intensity[T, g, :, energy].T
+
+    def error(offset: float) -> float:
+        total = 0.0
+        for i in range(1, min(mu.size - 1, 9)):
+            others = np.delete(mu, i)
+            axis = SplineAxis.through(others, offset)
+            weights = np.linalg.solve(axis.matrix(others).T, axis.matrix(mu)[i])
+            share_of_flux = mu[i] * (mu[i + 1] - mu[i - 1])
+            total += share_of_flux * np.abs(weights @ np.delete(beams, i, 0) - beams[i]).sum()
+        return total
+
+    # The first is nearly a spline in μ. None is below the smallest μ, or the limb would lie far beyond the table.
+    return float(min(np.maximum(np.logspace(1, -4, 11), mu[0]), key=error))
+
+
+def _is_on(axis: SplineAxis, x: Any) -> Any:
+    """Tell whether log10 x lies on an axis."""
+    return (x >= 10 ** (axis.knots[0] - _ROUNDING)) & (x <= 10 ** (axis.knots[-1] + _ROUNDING))
+
+
+def _is_cosine(mu: Any) -> Any:
+    return (mu >= -_ROUNDING) & (mu <= 1 + _ROUNDING)
 
 
 def _logarithm(axis: SplineAxis, x: Array) -> tuple[Array, Array]:
     """Return log10 x and whether it lies on the axis. Where not, the axis's end stands in, so that no NaN arises."""
-    low, high = axis.knots[0], axis.knots[-1]
-    on_axis = (x >= 10 ** (low - _ROUNDING)) & (x <= 10 ** (high + _ROUNDING))
-    return jnp.log10(jnp.where(on_axis, x, 10**high)), on_axis
+    on_axis = _is_on(axis, x)
+    return jnp.log10(jnp.where(on_axis, x, 10 ** axis.knots[-1])), on_axis
 
 
 def _direction(axis: SplineAxis, mu: Array) -> tuple[Array, Array]:
     """Return μ and whether it is a cosine. A table may stop a little short of 0 and 1, so its end pieces go on."""
-    knots, is_cosine = axis.knots, (mu >= -_ROUNDING) & (mu <= 1 + _ROUNDING)
+    knots, is_cosine = axis.knots, _is_cosine(mu)
     low, high = 2 * knots[0] - knots[axis.degree + 1], 2 * knots[-1] - knots[-axis.degree - 2]
     return jnp.clip(jnp.where(is_cosine, mu, 0.5), low, high), is_cosine
 
