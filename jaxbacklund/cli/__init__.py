@@ -9,3 +9,5 @@ BAD_INPUT = 2
 # The shell's own, for Ctrl-C and for a closed pipe
 INTERRUPTED = 130
 BROKEN_PIPE = 141
+
+STDOUT = "-"  # in place of the name of an output

@@ -4,11 +4,12 @@ import argparse
 import math
 import re
 import sys
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, NoReturn
 
 from jaxbacklund import __version__
-from jaxbacklund.cli import BAD_INPUT
+from jaxbacklund.cli import BAD_INPUT, STDOUT
 from jaxbacklund.examples import NAMES
 from jaxbacklund.fitting import METHODS
 
@@ -49,16 +50,29 @@ _FIELDS = {
 }
 
 _PIXELS = range(16, 2049)
+# No star needs a number beyond this or its inverse, in any unit, and the sixth power of one within is still finite.
+_LIMIT = 1e50
 
 # Marks a word as a value. No shell can pass this character.
 _VALUE = "\0"
 
 _EPILOG = """\
 Start with:  jaxbacklund fit --example polytrope --plot fit.png
-Each command has its own --help.
+Each command has its own --help. In place of a file, - is standard input or output.
 
 Exit status: 0 success; 1 a result that is invalid or misses its tolerance;
 2 unusable arguments or files; 130 interrupted; 141 output pipe closed."""
+
+
+class _SetOption(argparse.Action):
+    """Keep an option's value. A later one replaces it, as scripts expect, but not in silence."""
+
+    def __call__(self, parser: argparse.ArgumentParser, args: argparse.Namespace, value: Any, *_: Any) -> None:
+        seen = vars(args).setdefault("seen", set())
+        if self.dest in seen:
+            warnings.warn(f"{flag(self.dest)} is given more than once, and only the last counts.", stacklevel=1)
+        seen.add(self.dest)
+        setattr(args, self.dest, value)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -66,6 +80,7 @@ class _Parser(argparse.ArgumentParser):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options)
+        self.register("action", None, _SetOption)
 
     def parse_args(self, args: Iterable[str] | None = None, namespace: Any = None) -> Any:
         # argparse takes a word for an option by its first character, so a mark goes before the minus sign for a while.
@@ -109,22 +124,37 @@ def given_options(args: argparse.Namespace, names: Iterable[str]) -> dict[str, A
     return {name: value for name, value in values.items() if value is not None and value is not False}
 
 
-def _finite_float(word: str) -> float:
+def _input(word: str) -> str:
+    return "/dev/stdin" if word == "-" else word
+
+
+def _output(word: str) -> str:
+    return STDOUT if word in ("/dev/stdout", "/dev/fd/1") else word
+
+
+def _finite_float(word: str, limit: float = _LIMIT) -> float:
     """Read an option that is a real number."""
     try:
         value = float(word.removeprefix(_VALUE).lower().replace("d", "e"))
     except ValueError:
         value = math.nan
     if not math.isfinite(value):
-        raise argparse.ArgumentTypeError(f"{word!r} is not a finite number")
+        advice = " with a decimal point" * ("," in word)
+        raise argparse.ArgumentTypeError(f"{word!r} is not a finite number{advice}")
+    if value and not 1 / limit <= abs(value) <= limit:
+        raise argparse.ArgumentTypeError(f"{word} is out of range: its size must lie from {1 / limit:g} to {limit:g}")
     return value
 
 
-def _positive_float(word: str) -> float:
+def _positive_float(word: str, limit: float = _LIMIT) -> float:
     """Read an option that is a number above zero."""
-    if _finite_float(word) <= 0:
+    if _finite_float(word, limit) <= 0:
         raise argparse.ArgumentTypeError(f"{word} is not positive")
-    return _finite_float(word)
+    return _finite_float(word, limit)
+
+
+def _tolerance(word: str) -> float:
+    return _positive_float(word, limit=math.inf)
 
 
 def _positive_int(word: str) -> int:
@@ -149,19 +179,25 @@ class Range(NamedTuple):
         return np.geomspace(*self[:3]) if self.log else np.linspace(*self[:3])
 
 
-def _value_range(word: str) -> Range:
+def _value_range(word: str, limit: float = _LIMIT) -> Range:
     """Read an option that is one value, START:STOP:COUNT or START:STOP:COUNT:log."""
     parts = word.lower().split(":")
     if len(parts) == 1:
-        return Range(_finite_float(word), _finite_float(word), 1)
+        return Range(_finite_float(word, limit), _finite_float(word, limit), 1)
     if len(parts) < 3 or parts[3:] not in ([], ["log"]):
         raise argparse.ArgumentTypeError(f"{word!r} is not VALUE, START:STOP:COUNT or START:STOP:COUNT:log")
-    axis = Range(_finite_float(parts[0]), _finite_float(parts[1]), _positive_int(parts[2]), len(parts) == 4)
+    start, stop = (_finite_float(part, limit) for part in parts[:2])
+    axis = Range(start, stop, _positive_int(parts[2]), len(parts) == 4)
     if axis.log and not (min(axis.start, axis.stop) > 0 or max(axis.start, axis.stop) < 0):
         raise argparse.ArgumentTypeError(f"the logarithmic range {word!r} cannot reach or cross 0")
     if axis.size == 1 and axis.start != axis.stop:
         raise argparse.ArgumentTypeError(f"{word!r} has one point and two ends; the last number is a count, not a step")
     return axis
+
+
+def _coordinates(word: str) -> Range:
+    """Read a range of coordinates, which need only have a finite square."""
+    return _value_range(word, limit=1e150)
 
 
 def _freed(word: str) -> tuple[str, ...]:
@@ -190,8 +226,30 @@ def _pixels(word: str) -> int:
     return _positive_int(word)
 
 
-def _ranges(word: str) -> list[Range]:
-    return [_value_range(part) for part in word.rstrip(",").split(",")]
+def _has_decimal_comma(word: str) -> bool:
+    """Tell whether a word with a comma before a digit is also one value or range, if that stands for a point."""
+    try:
+        _value_range(word.rstrip(",").replace(",", "."))
+    except argparse.ArgumentTypeError:
+        return False
+    return bool(re.search(r",\d", word))
+
+
+class _SetEnergies(_SetOption):
+    """Read values and ranges, separated by spaces or commas."""
+
+    def __call__(self, parser: argparse.ArgumentParser, args: argparse.Namespace, words: Any, *_: Any) -> None:
+        words = " ".join(_unmarked(words)).split()
+        for word in filter(_has_decimal_comma, words):
+            advice = f"Write {word.replace(',', '.')} for a decimal, or separate the values by spaces"
+            if len(words) > 1:
+                raise argparse.ArgumentError(self, f"{word!r} can be read in two ways. {advice}")
+            warnings.warn(f"--energies {word} is read as {word.replace(',', ' and ')}. {advice}.", stacklevel=1)
+        try:
+            ranges = [_value_range(part) for part in " ".join(words).replace(",", " ").split() or [""]]
+        except argparse.ArgumentTypeError as error:
+            raise argparse.ArgumentError(self, str(error)) from None
+        super().__call__(parser, args, ranges)
 
 
 class _AddSpot(argparse.Action):
@@ -199,6 +257,11 @@ class _AddSpot(argparse.Action):
 
     def __call__(self, parser: argparse.ArgumentParser, args: argparse.Namespace, words: Any, *_: Any) -> None:
         form = "give COLATITUDE RADIUS KT [PHASE], in degrees, keV and cycles"
+        words = " ".join(words).split()
+        # In 50,17,1,5 the last comma shows itself by a phase of whole cycles, which nobody means.
+        whole_phase = re.fullmatch(r"([^ ,]+[ ,]+){2}\d+,0*[1-9]\d*", " ".join(words))
+        if whole_phase or (len(words) > 2 and any(map(_has_decimal_comma, words))):
+            raise argparse.ArgumentError(self, f"{' '.join(words)!r} seems to have a decimal comma; write a point")
         try:
             numbers = [_finite_float(word) for word in " ".join(words).replace(",", " ").split()]
         except argparse.ArgumentTypeError as error:
@@ -209,6 +272,7 @@ class _AddSpot(argparse.Action):
         if not (0 <= colatitude <= 180 and 0 < radius <= 180 and kT > 0):
             rule = "the colatitude runs from 0 to 180 degrees, the radius from above 0 to 180, and kT is positive"
             raise argparse.ArgumentError(self, f"{' '.join(words)!r} is no spot: {rule}")
+        phase = [math.fmod(cycles, 1) for cycles in phase]
         args.spot = [*(args.spot or []), (math.radians(colatitude), math.radians(radius), kT, *phase)]
 
 
@@ -305,7 +369,9 @@ def _add_fit(subparsers: Any) -> None:
     parser.set_defaults(run="fit:run_fit")
 
     star = parser.add_argument_group("the star (one of FILE, --example, --moments, --eos and --radius)")
-    star.add_argument("file", nargs="?", metavar="FILE", help="a star table or RNS 1.1c output, plain or gzipped")
+    star.add_argument(
+        "file", type=_input, nargs="?", metavar="FILE", help="a star table or RNS 1.1c output, plain or gzipped"
+    )
     star.add_argument("--example", type=str.lower, choices=NAMES, help="one of the paper's stars")
     star.add_argument("--moments", nargs="+", metavar="m", help="M, iJ, m_2, ... in G = c = 1; odd ones as in 0.3j")
     star.add_argument("--rho-e", type=_positive_float, metavar="RHO", help="Weyl coordinate of the equator")
@@ -325,7 +391,7 @@ def _add_fit(subparsers: Any) -> None:
     how.add_argument(
         "--method", type=str.lower, choices=METHODS[::-1], metavar="M", help="default: the best the data allow"
     )
-    how.add_argument("--tol", type=_positive_float, help="take the smallest valid order with at most this error")
+    how.add_argument("--tol", type=_tolerance, help="take the smallest valid order with at most this error")
     how.add_argument("--points", type=_positive_float, nargs="+", metavar="ZETA", help="interpolate at these points")
     how.add_argument("--free", type=_freed, metavar="M,J", help="let the fit vary M, J or both")
     how.add_argument("--norm", type=str.lower, choices=("max", "rms"), help="what `exterior` minimises; rms for noise")
@@ -333,7 +399,9 @@ def _add_fit(subparsers: Any) -> None:
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="print one JSON object in G = c = 1, not the report")
     output.add_argument("--plot", metavar="PNG", help="draw the surface, the singularities and the errors")
-    output.add_argument("-o", "--output", metavar="SAVED", help="save the fit for `eval`, `image` and Python")
+    output.add_argument(
+        "-o", "--output", type=_output, metavar="SAVED", help="save the fit for `eval`, `image` and Python"
+    )
     _add_force(output)
 
 
@@ -362,12 +430,14 @@ def _add_eval(subparsers: Any) -> None:
     summary = "evaluate a saved fit on a grid or at points"
     parser = subparsers.add_parser("eval", help=summary, description=_EVAL_DESCRIPTION, epilog=epilog)
     parser.set_defaults(run="metric:run_eval")
-    parser.add_argument("saved", metavar="SAVED", help="a fit that `jaxbacklund fit -o` wrote")
+    parser.add_argument("saved", type=_input, metavar="SAVED", help="a fit that `jaxbacklund fit -o` wrote")
 
     where = parser.add_argument_group("where (--points; --rho, --zeta; --x, --y, --z; --r, --theta; or --ergosurface)")
-    where.add_argument("--points", metavar="FILE", help="a table, .npy or .npz of the coordinates; - reads stdin")
+    where.add_argument(
+        "--points", type=_input, metavar="FILE", help="a table, .npy or .npz of the coordinates; - reads stdin"
+    )
     for name in ("rho", "zeta", "x", "y", "z", "r", "theta"):
-        where.add_argument(f"--{name}", type=_value_range, metavar="RANGE")
+        where.add_argument(f"--{name}", type=_coordinates, metavar="RANGE")
     where.add_argument("--ergosurface", type=_positive_int, metavar="RAYS", help="on g_tt = 0, from pole to pole")
 
     what = parser.add_argument_group("what")
@@ -376,7 +446,14 @@ def _add_eval(subparsers: Any) -> None:
     what.add_argument("--float32", action="store_true", help="single precision, for the first four fields")
 
     output = parser.add_argument_group("output")
-    output.add_argument("-o", "--output", metavar="FILE", help="a .csv, .csv.gz or .npz file (default: CSV on stdout)")
+    output.add_argument(
+        "-o",
+        "--output",
+        type=_output,
+        default=STDOUT,
+        metavar="FILE",
+        help="a .csv, .csv.gz or .npz file (default: CSV on stdout)",
+    )
     output.add_argument("--format", type=str.lower, choices=("csv", "npz"), help="default: by the name of the file")
     _add_force(output)
 
@@ -397,8 +474,10 @@ def _add_export(subparsers: Any) -> None:
     summary = "write a saved fit as a header for C, C++ or CUDA"
     parser = subparsers.add_parser("export", help=summary, description=_EXPORT_DESCRIPTION, epilog=_EXPORT_EPILOG)
     parser.set_defaults(run="metric:run_export")
-    parser.add_argument("saved", metavar="SAVED", help="a fit that `jaxbacklund fit -o` wrote")
-    parser.add_argument("-o", "--output", metavar="FILE", help="the header (default: stdout)")
+    parser.add_argument("saved", type=_input, metavar="SAVED", help="a fit that `jaxbacklund fit -o` wrote")
+    parser.add_argument(
+        "-o", "--output", type=_output, default=STDOUT, metavar="FILE", help="the header (default: stdout)"
+    )
     parser.add_argument(
         "--prefix", default="jb", metavar="NAME", help="names the functions NAME_metric, ... (default: jb)"
     )
@@ -435,7 +514,7 @@ def _add_star(subparsers: Any) -> None:
 
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="print one JSON object in G = c = 1, not the report")
-    output.add_argument("-o", "--output", metavar="TABLE", help="write a star table for `fit`")
+    output.add_argument("-o", "--output", type=_output, metavar="TABLE", help="write a star table for `fit`")
     _add_force(output)
 
 
@@ -472,7 +551,9 @@ def _add_sequence(subparsers: Any) -> None:
 
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="print one JSON object with all columns, not the table")
-    output.add_argument("-o", "--output", metavar="CSV", help="write all columns")
+    output.add_argument(
+        "-o", "--output", type=_output, metavar="DATA", help="write all columns as CSV, or as arrays to a .npz file"
+    )
     output.add_argument("--plot", metavar="PNG", help="draw mass and radius, the ISCO and the quadrupole")
     _add_force(output)
 
@@ -485,7 +566,7 @@ def _add_image(subparsers: Any) -> None:
         "disc's line profile beside that of Kerr with the same M and J. Radii are circumferential, in units of M.",
     )
     source = parser.add_mutually_exclusive_group(required=True)
-    source.add_argument("saved", nargs="?", metavar="SAVED", help="a fit saved by `jaxbacklund fit -o`")
+    source.add_argument("saved", type=_input, nargs="?", metavar="SAVED", help="a fit saved by `jaxbacklund fit -o`")
     source.add_argument("--kerr", type=_finite_float, metavar="A", help="take Kerr with M = 1 and J = A instead")
     parser.add_argument("-o", "--output", default="image.png", metavar="PNG", help="the picture (default: image.png)")
     parser.add_argument(
@@ -543,7 +624,9 @@ def _add_pulse(subparsers: Any) -> None:
     parser.set_defaults(run="light:run_pulse")
 
     star = parser.add_argument_group("the star (SAVED, or --mass, --radius and --frequency)")
-    star.add_argument("saved", nargs="?", metavar="SAVED", help="a fit in km, saved by `jaxbacklund fit -o`")
+    star.add_argument(
+        "saved", type=_input, nargs="?", metavar="SAVED", help="a fit in km, saved by `jaxbacklund fit -o`"
+    )
     star.add_argument("--mass", type=_positive_float, metavar="M", help="in solar masses")
     star.add_argument("--radius", type=_positive_float, metavar="R", help="of the equator, in km")
     star.add_argument("--frequency", type=_finite_float, metavar="F", help="in Hz")
@@ -551,14 +634,16 @@ def _add_pulse(subparsers: Any) -> None:
 
     light = parser.add_argument_group("the light")
     light.add_argument("--spot", action=_AddSpot, nargs="+", required=True, help="COLATITUDE RADIUS KT [PHASE]")
-    light.add_argument("--atmosphere", metavar="FILE", help="a table in the NSX format (default: a blackbody)")
+    light.add_argument(
+        "--atmosphere", type=_input, metavar="FILE", help="a table in the NSX format (default: a blackbody)"
+    )
     light.add_argument("-i", "--inclination", type=_degrees, required=True, metavar="DEG", help="from the north pole")
     light.add_argument("--distance", type=_positive_float, default=1.0, metavar="KPC", help="default: 1")
     light.add_argument(
         "--energies",
-        type=_ranges,
+        action=_SetEnergies,
         nargs="+",
-        default=[_ranges("0.3,1,3")],
+        default=[Range(energy, energy, 1) for energy in (0.3, 1.0, 3.0)],
         metavar="KEV",
         help="values, or START:STOP:COUNT[:log] (default: 0.3 1 3)",
     )
@@ -571,7 +656,9 @@ def _add_pulse(subparsers: Any) -> None:
     light.add_argument("--error", action="store_true", help="estimate the error from a higher resolution")
 
     output = parser.add_argument_group("output")
-    output.add_argument("-o", "--output", metavar="DATA", help="write the fluxes as CSV, or as arrays to a .npz file")
+    output.add_argument(
+        "-o", "--output", type=_output, metavar="DATA", help="write the fluxes as CSV, or as arrays to a .npz file"
+    )
     output.add_argument("--json", action="store_true", help="print one JSON object with the fluxes, not the summary")
     output.add_argument("--plot", metavar="PNG", help="draw the pulses and the star")
     _add_force(output)

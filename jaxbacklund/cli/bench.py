@@ -21,6 +21,7 @@ from jaxbacklund.io.report import aligned
 from jaxbacklund.kernel.prepared import MAX_FLOAT32_ORDER
 
 _CHECKED = 100  # points, which is also the number for each spacetime of a batch
+_MOST_POINTS = 2**30
 
 
 class Workload(NamedTuple):
@@ -64,8 +65,8 @@ def _with_gradient(m: Array, rho: Array, zeta: Array, weights: Array) -> Any:
 
 def standard(n: int, count: int) -> list[Workload]:
     """Return the workloads at order n, on random points from just outside the critical points to four times as far."""
-    if n > MAX_ORDER or count < _CHECKED:
-        raise InputError(f"The order can be at most {MAX_ORDER}, and the number of points must be {_CHECKED} or more.")
+    if n > MAX_ORDER or not _CHECKED <= count <= _MOST_POINTS:
+        raise InputError(f"--order is at most {MAX_ORDER}, and --points from {_CHECKED} to {_MOST_POINTS}.")
     rng, m = np.random.default_rng(0), star_moments(n)
     st = from_moments(m)
     radius, angle = 1.5 * np.abs(st.K).max() * rng.uniform(1, 4, count), rng.uniform(0, np.pi, count)

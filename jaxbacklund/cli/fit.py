@@ -6,7 +6,17 @@ import itertools
 
 from jaxbacklund.cli import OK, UNTRUSTED
 from jaxbacklund.cli.arguments import SHIFTS, flag, given_options
-from jaxbacklund.cli.output import check_outputs, once, print_json, progress, save_figure, warn
+from jaxbacklund.cli.output import (
+    check_outputs,
+    data_format,
+    once,
+    opened,
+    print_json,
+    print_report,
+    progress,
+    save_figure,
+    warn,
+)
 from jaxbacklund.cli.stars import (
     EOS_OPTIONS,
     STAR_OPTIONS,
@@ -21,7 +31,7 @@ from jaxbacklund.fitting.fit import fit
 from jaxbacklund.fitting.result import FitResult, FitStatus
 from jaxbacklund.inputs import InputError
 from jaxbacklund.io.report import report
-from jaxbacklund.io.saved import save
+from jaxbacklund.io.saved import format_fit
 from jaxbacklund.io.stars import Source, example_star, parse_moments, read_source
 from jaxbacklund.models.neutron_star import neutron_star
 from jaxbacklund.stars.star import Star
@@ -85,7 +95,8 @@ def _typical_star(args: argparse.Namespace) -> tuple[FitResult, str]:
 def run_fit(args: argparse.Namespace) -> int:
     """Fit the star, write the files and print the result."""
     kind = _kind_of_star(args)
-    check_outputs(args.output, args.plot, [args.file, *eos_files(args)], args.force)
+    check_outputs(args, args.output, args.plot, args.file, *eos_files(args))
+    data_format(args.output, "json")
     with kept_traces(once("Compiling, which can take a minute. Later runs reuse the result.")):
         if kind == "radius":
             result, name = _typical_star(args)
@@ -105,7 +116,8 @@ def _write(args: argparse.Namespace, result: FitResult, star: Star | None, name:
     # The result is printed even if a file cannot be written, and the files are written even if nobody reads it.
     try:
         if args.output:
-            save(args.output, result)
+            with opened(args.output) as file:
+                file.write(format_fit(result).encode())
         if args.plot:
             from jaxbacklund.figures.fit import fit_drawing
 
@@ -114,7 +126,7 @@ def _write(args: argparse.Namespace, result: FitResult, star: Star | None, name:
         if args.json:
             print_json(reported.values)
         else:
-            print(reported)
+            print_report(reported, args.output)
     trusted = bool(result.valid) and int(result.status) != FitStatus.TOLERANCE_NOT_MET
     if args.json and not trusted:
         warn(reported.values["verdict"])

@@ -6,9 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxbacklund.cli import OK
+from jaxbacklund.cli import OK, STDOUT, UNTRUSTED
 from jaxbacklund.cli.arguments import SHIFTS, flag, given_options
-from jaxbacklund.cli.output import check_outputs, once, print_json, progress, save_figure, status_of_fit, warn
+from jaxbacklund.cli.output import (
+    check_outputs,
+    data_format,
+    once,
+    opened,
+    print_json,
+    print_report,
+    progress,
+    save_figure,
+    status_of_fit,
+    warn,
+)
 from jaxbacklund.cli.traces import kept_traces
 from jaxbacklund.core.construct import from_multipoles
 from jaxbacklund.figures.disc import disc_drawing, disc_image
@@ -16,7 +27,7 @@ from jaxbacklund.figures.pulse import PulseComparison, compare_pulses, pulse_dra
 from jaxbacklund.fitting.result import FitResult
 from jaxbacklund.inputs import InputError
 from jaxbacklund.io.nsx import read_atmosphere
-from jaxbacklund.io.output import atomic_write, write_csv
+from jaxbacklund.io.output import write_csv
 from jaxbacklund.io.report import aligned, number
 from jaxbacklund.io.saved import load
 from jaxbacklund.light.pulse.emission import Spot
@@ -29,7 +40,10 @@ _PRINTED_ROWS = 12
 
 def run_image(args: argparse.Namespace) -> int:
     """Trace the rays and write the picture."""
-    check_outputs(args.data, args.output, [args.saved], args.force)
+    check_outputs(args, args.data, args.output, args.saved)
+    data_format(args.data, "npz")
+    if args.data == STDOUT:
+        raise InputError("--data is not written to standard output. Name a file, such as image.npz.")
     result = None if args.saved is None else load(args.saved)
     st = from_multipoles([1.0, args.kerr]) if result is None else result.spacetime
     if result is not None and not st.M > 0:
@@ -47,18 +61,20 @@ def run_image(args: argparse.Namespace) -> int:
                 **options,
             )
         except InputError as error:
+            if result is not None:
+                status_of_fit(result, "This fit is invalid.")
             raise InputError(str(error).replace("outer must", "--outer must")) from None
 
     save_figure(disc_drawing(image), args.output)
     if args.data is not None:
         arrays = {"M": image.M, "J": image.J, "inclination": args.inclination, "alpha": image.screen}
         arrays |= {"beta": image.screen, "line_g": image.g, "line": image.line, "kerr_line": image.kerr_line}
-        with atomic_write(args.data) as file:
+        with opened(args.data) as file:
             np.savez(file, **arrays, **vars(image.rays))
     print(image, f"Wrote {' and '.join(filter(None, [args.output, args.data]))}.", sep="\n")
     for note in image.notes:
         warn(note)
-    return OK if result is None else status_of_fit(result, "This fit is invalid, and so is its picture.")
+    return OK if result is None or result.valid else UNTRUSTED
 
 
 def _model(args: argparse.Namespace) -> FitResult:
@@ -80,10 +96,9 @@ def _model(args: argparse.Namespace) -> FitResult:
 
 def _grid(args: argparse.Namespace) -> tuple[Any, Any]:
     """Return the energies and the phases."""
-    spans = [span for word in args.energies for span in word]
-    if max(sum(span.size for span in spans), args.phases) > _MOST_VALUES:
+    if max(sum(span.size for span in args.energies), args.phases) > _MOST_VALUES:
         raise InputError(f"--energies and --phases take at most {_MOST_VALUES} values each.")
-    return np.concatenate([span.values() for span in spans]), np.arange(args.phases) / args.phases
+    return np.concatenate([span.values() for span in args.energies]), np.arange(args.phases) / args.phases
 
 
 def _fluxes(pulse: PulseComparison) -> dict[str, Any]:
@@ -91,9 +106,9 @@ def _fluxes(pulse: PulseComparison) -> dict[str, Any]:
     return {name: values for name, values in fluxes.items() if values is not None}
 
 
-def _write(pulse: PulseComparison, path: str) -> None:
-    with atomic_write(path) as file:
-        if path.lower().endswith(".npz"):
+def _write(pulse: PulseComparison, path: str, kind: str) -> None:
+    with opened(path) as file:
+        if kind == "npz":
             np.savez(file, energy=pulse.energies, phase=pulse.phases, **_fluxes(pulse))
         else:
             energy, phase = np.meshgrid(pulse.energies, pulse.phases, indexing="ij")
@@ -127,15 +142,18 @@ def _summary(pulse: PulseComparison, distance: float) -> str:
 
 def run_pulse(args: argparse.Namespace) -> int:
     """Compute the pulse, write the files and print a summary."""
-    check_outputs(args.output, args.plot, [args.saved, args.atmosphere], args.force)
+    check_outputs(args, args.output, args.plot, args.saved, args.atmosphere)
+    kind = data_format(args.output, "csv", "npz")
     view = [Spot(*numbers) for numbers in args.spot], math.radians(args.inclination), *_grid(args), args.distance
     with kept_traces(once("Compiling, which can take half a minute. Later runs reuse the result.")):
         model = _model(args)
+        # This comes first, since it may be why the pulse fails.
+        status = status_of_fit(model, "This fit is invalid, and so is its pulse.")
         emission = None if args.atmosphere is None else read_atmosphere(args.atmosphere)
         pulse = compare_pulses(model, *view, emission=emission, resolution=args.resolution, return_error=args.error)
     try:
         if args.output:
-            _write(pulse, args.output)
+            _write(pulse, args.output, kind)
         if args.plot:
             save_figure(pulse_drawing(pulse), args.plot)
     finally:
@@ -143,7 +161,7 @@ def run_pulse(args: argparse.Namespace) -> int:
             star = {name: getattr(model, name) for name in _BULK}
             print_json(star | {"energy": pulse.energies, "phase": pulse.phases} | _fluxes(pulse))
         else:
-            print(_summary(pulse, args.distance))
-    if pulse.oblate is None:
-        warn("warning: This star lies beyond the range of the oblate Schwarzschild approximation, which is left out.")
-    return status_of_fit(model, "This fit is invalid, and so is its pulse.")
+            print_report(_summary(pulse, args.distance), args.output)
+    if not pulse.flux.any():
+        warn("warning: The flux is 0 throughout. The spots are hidden, too small, or too cold for these energies.")
+    return status

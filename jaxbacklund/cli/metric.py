@@ -1,25 +1,24 @@
 """`jaxbacklund eval` and `export`: a saved fit's metric at given points, a chunk at a time, or as a header for C."""
 
 import argparse
-import gzip
 import math
 import os
 import shutil
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbacklund.cli import STDOUT
 from jaxbacklund.cli.arguments import Range
-from jaxbacklund.cli.output import check_outputs, progress, status_of_fit, warn
+from jaxbacklund.cli.output import check_outputs, data_format, opened, progress, status_of_fit, warn
 from jaxbacklund.core.spacetime import Spacetime
 from jaxbacklund.fitting.result import FitResult
 from jaxbacklund.inputs import InputError
-from jaxbacklund.io.c_export import c_header, export_c
-from jaxbacklund.io.output import Chunk, atomic_write, is_stream, write_csv, write_npz
+from jaxbacklund.io.c_export import c_header
+from jaxbacklund.io.output import Chunk, is_stream, suffixes, write_csv, write_npz
 from jaxbacklund.io.points import BOYER_LINDQUIST, CARTESIAN, LARGEST_THETA, SYSTEMS, WEYL, read_points
 from jaxbacklund.io.saved import load
 from jaxbacklund.physics import tensors
@@ -165,7 +164,7 @@ class FieldTable:
     def __init__(
         self, fit: FitResult, points: PointGrid | PointList, fields: tuple[str, ...], mask: bool, single: bool
     ):
-        if single and not set(fields) <= _SCALAR_FIELDS:
+        if single and (not set(fields) <= _SCALAR_FIELDS or fields == ("coordinates",)):
             raise InputError("--float32 serves only the fields metric, potentials, ernst and ergoregion.")
         self.st, self.points, self.fields, self.mask = fit.spacetime, points, fields, mask
         self.surface = fit.diagnosis.surface if fit.diagnosis else None
@@ -224,8 +223,8 @@ class FieldTable:
         if self.not_finite:
             notes.append(
                 f"Values that are not finite: at {self.not_finite} of {self.total} points. These lie on a singularity "
-                "or a critical point, at an r below the horizon, or, for tensors with an index phi, on the axis (use "
-                "--x, --y and --z there)."
+                "or a critical point, at an r below the horizon, so far out that numbers overflow, or, for tensors "
+                "with an index phi, on the axis (use --x, --y and --z there)."
             )
         return notes
 
@@ -239,7 +238,7 @@ def _points(args: argparse.Namespace, result: FitResult) -> PointGrid | PointLis
             "or --x, --y and --z, or --r and --theta, or --ergosurface RAYS."
         )
     if args.points is not None:
-        return PointList(read_points("/dev/stdin" if args.points == "-" else args.points))
+        return PointList(read_points(args.points))
     if args.ergosurface:
         return _on_ergosurface(result.spacetime if args.no_mask else result, args.ergosurface)
     if args.rho and min(args.rho.start, args.rho.stop) < 0:
@@ -252,20 +251,20 @@ def _points(args: argparse.Namespace, result: FitResult) -> PointGrid | PointLis
 
 
 def _format(args: argparse.Namespace) -> str:
-    suffix = os.path.splitext((args.output or "").lower().removesuffix(".gz"))[1]
+    suffix = suffixes(args.output)[0]
     if args.format is None and suffix not in ("", ".csv", ".txt", ".dat", ".npz"):
         raise InputError(
             f"{args.output}: cannot write a {suffix} file. End the name in .csv or .npz, or give --format."
         )
-    kind = args.format or ("npz" if suffix == ".npz" else "csv")
-    if kind == "npz" and args.output is None and sys.stdout.isatty():
+    kind = data_format(args.output, "csv", "npz", chosen=args.format)
+    if kind == "npz" and args.output == STDOUT and sys.stdout.isatty():
         raise InputError("npz is binary. Name a file with -o.")
     return kind
 
 
-def _folder(path: str | None) -> str | None:
+def _folder(path: str) -> str | None:
     """Return the folder that will hold the output, or None if that is a stream."""
-    return None if path is None or is_stream(path) else os.path.dirname(os.path.realpath(path))
+    return None if path == STDOUT or is_stream(path) else os.path.dirname(os.path.realpath(path))
 
 
 def _check_space(folder: str | None, least: float) -> None:
@@ -274,30 +273,21 @@ def _check_space(folder: str | None, least: float) -> None:
         raise InputError(f"The output needs over {least / 1e9:.3g} GB, and {folder} has {free / 1e9:.3g} GB free.")
 
 
-def _write(path: str | None, kind: str, chunks: Iterable[Chunk], shape: tuple[int, ...]) -> None:
-    with nullcontext(sys.stdout.buffer) if path is None else atomic_write(path) as file:
-        packed = path is not None and path.lower().endswith(".gz")
-        stream: Any = gzip.GzipFile("", "wb", 1, file, mtime=0) if packed else nullcontext(file)
-        with stream as target:
-            if kind == "npz":
-                write_npz(target, chunks, shape, _folder(path))
-            else:
-                write_csv(target, chunks, _columns)
-
-
 def run_eval(args: argparse.Namespace) -> int:
     """Evaluate the fit chunk by chunk, and write each as it comes."""
-    args.output = None if args.output == "-" else args.output
-    check_outputs(args.output, None, [args.saved, args.points], args.force)
+    check_outputs(args, args.output, None, args.saved, args.points)
     kind, result = _format(args), load(args.saved)
     points = _points(args, result)
     table = FieldTable(result, points, args.fields, mask=not args.no_mask, single=args.float32)
-    if not (args.output or "").lower().endswith(".gz"):
+    if not suffixes(args.output)[1]:
         _check_space(_folder(args.output), _count(points) * _LEAST_BYTES)
 
     # A bar would be torn apart by rows that go to the same terminal.
-    with progress("pt", shown=args.output is not None or not sys.stdout.isatty()) as update:
-        _write(args.output, kind, table.chunks(update), points.shape)
+    with progress("pt", shown=args.output != STDOUT or not sys.stdout.isatty()) as update, opened(args.output) as file:
+        if kind == "npz":
+            write_npz(file, table.chunks(update), points.shape, _folder(args.output))
+        else:
+            write_csv(file, table.chunks(update), _columns)
     if not _count(points):
         warn("No ray meets an ergosurface" + ("." if args.no_mask else " outside the star."))
     for note in table.notes():
@@ -307,11 +297,9 @@ def run_eval(args: argparse.Namespace) -> int:
 
 def run_export(args: argparse.Namespace) -> int:
     """Write the header."""
-    output = None if args.output == "-" else args.output
-    check_outputs(output, None, [args.saved], args.force)
-    result, title = load(args.saved), os.path.basename(args.saved)
-    if output is None:
-        sys.stdout.write(c_header(result, args.prefix, title))
-    else:
-        export_c(output, result, args.prefix, title=title)
+    check_outputs(args, args.output, None, args.saved)
+    data_format(args.output, "h", "hpp")
+    result = load(args.saved)
+    with opened(args.output) as file:
+        file.write(c_header(result, args.prefix, os.path.basename(args.saved)).encode("ascii"))
     return status_of_fit(result, f"{args.saved} is an INVALID fit, so do not trust this header.")

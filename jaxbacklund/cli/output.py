@@ -1,23 +1,30 @@
 """What the subcommands write with: checked output files, figures, strict JSON and progress bars."""
 
+import argparse
 import functools
 import json
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from typing import Any, BinaryIO
 
 from tqdm import tqdm
 
-from jaxbacklund.cli import OK, UNTRUSTED
+from jaxbacklund.cli import OK, STDOUT, UNTRUSTED
 from jaxbacklund.figures import Drawing
 from jaxbacklund.fitting.result import FitResult
 from jaxbacklund.inputs import InputError
-from jaxbacklund.io.output import atomic_write, is_stream
+from jaxbacklund.io.output import atomic_write, is_stream, packed_write, suffixes
 from jaxbacklund.io.report import plain
 
 FIGURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
+# These suffixes promise a format, so a file that has one holds nothing else. Others, such as .txt or .out, are free.
+_KNOWN_FORMATS = {
+    *("csv", "tsv", "json", "yaml", "yml", "toml", "xml", "html", "xls", "xlsx", "ods", "parquet", "h", "hpp", "py"),
+    *("npz", "npy", "pkl", "pickle", "mat", "h5", "hdf", "hdf5", "nc", "fits", "zip", "tar", "tgz", "zst", "7z"),
+    *(*FIGURE_FORMATS, "eps", "ps", "gif", "tif", "tiff", "webp"),
+}
 _SOFTWARE = "jaxbacklund"
 
 
@@ -35,9 +42,13 @@ def _own_picture(path: str) -> bool:
     return False
 
 
-def check_outputs(data: str | None, picture: str | None, inputs: Sequence[str | None], force: bool) -> None:
+def check_outputs(args: argparse.Namespace, data: str | None, picture: str | None, *inputs: str | None) -> None:
     """Raise, before the work starts, unless each output can be written without loss. None is skipped."""
-    paths = [path for path in (data, picture) if path is not None]
+    if picture == STDOUT:
+        raise InputError("A picture is not written to standard output. Name a file, such as figure.png.")
+    if data == STDOUT and getattr(args, "json", False):
+        raise InputError("-o - and --json would both write to standard output. Name a file with -o, or drop --json.")
+    paths = [path for path in (data, picture) if path is not None and path != STDOUT]
     for i, path in enumerate(paths):
         folder = os.path.dirname(os.path.realpath(path))
         if os.path.isdir(path) or not os.path.basename(path):
@@ -52,10 +63,32 @@ def check_outputs(data: str | None, picture: str | None, inputs: Sequence[str | 
             raise InputError(f"{path} cannot be written: the folder {os.path.dirname(path)} does not exist.")
         if not os.access(folder, os.W_OK) or (os.path.exists(path) and not os.access(path, os.W_OK)):
             raise InputError(f"{path} cannot be written: permission denied.")
-        if os.path.exists(path) and os.path.getsize(path) and not (force or _own_picture(path)):
+        if os.path.exists(path) and os.path.getsize(path) and not (args.force or _own_picture(path)):
             raise InputError(f"{path} exists. Pass --force to replace it, or choose another name.")
     if picture:
         _figure_format(picture)
+
+
+def data_format(path: str | None, *offered: str, chosen: str | None = None) -> str:
+    """Return the chosen format, or else the one that a file's name asks for, or else the first that is offered."""
+    suffix, packed = suffixes(path or "")
+    named = suffix.removeprefix(".")
+    if not chosen and named in _KNOWN_FORMATS and named not in offered:
+        raise InputError(f"{path}: cannot write a {suffix} file. End the name in .{' or .'.join(offered)}.")
+    kind = chosen or (named if named in offered else offered[0])
+    if kind == "npz" and packed:
+        raise InputError(f"{path}: an npz file is not compressed, since NumPy could not read it. Drop the {packed}.")
+    return kind
+
+
+def opened(path: str) -> AbstractContextManager[BinaryIO]:
+    """Open an output: standard output for "-", or else a file that is written whole or not at all."""
+    return nullcontext(sys.stdout.buffer) if path == STDOUT else packed_write(path)
+
+
+def print_report(report: object, output: str | None) -> None:
+    """Print what is meant for people. It goes to standard error if the data take standard output."""
+    print(report, file=sys.stderr if output == STDOUT else sys.stdout)
 
 
 def _figure_format(path: str) -> str:

@@ -10,18 +10,29 @@ from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxbacklund import eos
 from jaxbacklund.cli import OK, UNTRUSTED
 from jaxbacklund.cli.arguments import FORMULAS, SIZES, SPINS, Range, flag, given_options
-from jaxbacklund.cli.output import check_outputs, once, print_json, progress, save_figure, warn
+from jaxbacklund.cli.output import (
+    check_outputs,
+    data_format,
+    once,
+    opened,
+    print_json,
+    print_report,
+    progress,
+    save_figure,
+    warn,
+)
 from jaxbacklund.cli.traces import kept_traces
 from jaxbacklund.eos import EquationOfState
 from jaxbacklund.inputs import InputError
 from jaxbacklund.io.eos import input_files, meant_name, read_eos
-from jaxbacklund.io.output import atomic_write, write_csv
+from jaxbacklund.io.output import write_csv
 from jaxbacklund.io.report import aligned, number
-from jaxbacklund.io.stars import write_star
+from jaxbacklund.io.stars import format_star_table
 from jaxbacklund.stars.eos.analytic import known_names
 from jaxbacklund.stars.eos.curve import StarWarning
 from jaxbacklund.stars.sequence import check_length, sequence
@@ -189,7 +200,8 @@ def _report(star: SolvedStar, values: dict[str, Any], name: str) -> str:
 
 def run_star(args: argparse.Namespace) -> int:
     """Solve for the star, write its table and print it."""
-    check_outputs(args.output, None, eos_files(args), args.force)
+    check_outputs(args, args.output, None, *eos_files(args))
+    data_format(args.output, "csv")
     star, notes = solve_from_options(load_eos(args), args)
     star = jax.device_get(star)
     with _solving():
@@ -197,12 +209,13 @@ def run_star(args: argparse.Namespace) -> int:
     try:
         if args.output:
             origin = f"Star of {eos_origin(args)}, {describe_choice(args)}; error estimate {star.error:.1e}"
-            write_star(args.output, star, "\n".join([origin, *notes]))
+            with opened(args.output) as file:
+                file.write(format_star_table(star.check(), "\n".join([origin, *notes])).encode())
     finally:
         if args.json:
             print_json(summary)
         else:
-            print(_report(star, summary, _eos_name(args)))
+            print_report(_report(star, summary, _eos_name(args)), args.output)
     for note in notes:
         warn(f"warning: {note}")
     return OK
@@ -227,8 +240,8 @@ def _table(columns: dict[str, Any], labels: dict[str, str]) -> str:
 
 def run_sequence(args: argparse.Namespace) -> int:
     """Solve for the stars, write the files and print the table."""
-    check_outputs(args.output, args.plot, eos_files(args), args.force)
-    matter = load_eos(args)
+    check_outputs(args, args.output, args.plot, *eos_files(args))
+    kind, matter = data_format(args.output, "csv", "npz"), load_eos(args)
 
     choice = {name: _values(getattr(args, name)) for name in (*SIZES, *SPINS)}
     options = {"kepler": args.kepler, "count": args.count, "resolution": args.resolution or 1}
@@ -241,8 +254,11 @@ def run_sequence(args: argparse.Namespace) -> int:
         raise InputError(" ".join(notes))
     try:
         if args.output:
-            with atomic_write(args.output) as file:
-                write_csv(file, [columns])
+            with opened(args.output) as file:
+                if kind == "npz":
+                    np.savez(file, **columns)
+                else:
+                    write_csv(file, [columns])
         if args.plot:
             from jaxbacklund.figures.sequence import sequence_drawing
 
@@ -251,7 +267,7 @@ def run_sequence(args: argparse.Namespace) -> int:
         if args.json:
             print_json({"unit": stars.unit, "columns": columns, "column_units": stars.labels(), "notes": notes})
         else:
-            print(_table(columns, stars.labels()))
+            print_report(_table(columns, stars.labels()), args.output)
     for note in notes:
         warn(f"warning: {note}")
     return OK if converged else UNTRUSTED

@@ -17,7 +17,8 @@ from jax.typing import ArrayLike
 from jaxbacklund.core.construct import from_multipoles
 from jaxbacklund.core.spacetime import Spacetime
 from jaxbacklund.figures import RED, Drawing
-from jaxbacklund.inputs import InputError, polar_angle, positive_number, real_number, truth_value, whole_number
+from jaxbacklund.fitting.result import FitResult
+from jaxbacklund.inputs import InputError, polar_angle, positive_number, real_number, require, truth_value, whole_number
 from jaxbacklund.jaxtools.compiling import quick_jit
 from jaxbacklund.jaxtools.tracing import is_outermost, standard_promotion
 from jaxbacklund.light.disc.line import disc_line, line_profile
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 _PORTION = 4096
 _MOST_THREADS = 8
 _FARTHEST = 1e4
+_STEEPEST = 100
 _SHIFTS = np.linspace(0, 3, 301)  # A first look at a line, to find its range
 
 
@@ -116,10 +118,11 @@ def disc_image(
         model: A fit, or a spacetime with reflection symmetry, such as Kerr. Lengths are in its unit.
         inclination: The observer's angle from the north pole, in radians.
         pixels: Their number along a side.
-        inner: The circumferential radius of the disc's inner edge. By default it is the ISCO, or the surface.
+        inner: The circumferential radius of the disc's inner edge. By default it is the ISCO, or the surface. One
+            inside the star is moved to the surface, with a note.
         outer: That of its outer edge. By default it is 15 M, or twice the inner one if that is larger.
         prograde: Whether the disc turns in the sense of J.
-        emissivity: The line's source falls as R_circ to minus this power.
+        emissivity: The line's source falls as R_circ to minus this power, from -100 to 100.
         surface: The star's shape, in place of that of a fit.
         Omega: The star's angular velocity, as for `trace_rays`.
         progress: Is called now and then with the number of rays that are done, and the number of all.
@@ -131,7 +134,10 @@ def disc_image(
         None if x is None else float(positive_number(x, name, unit)) for x, name in ((inner, "inner"), (outer, "outer"))
     )
     inclination = float(polar_angle(inclination, "inclination"))
+    if not (progress is None or callable(progress)):
+        raise InputError(f"progress must be a function of (done, total), not {progress!r}.")
     emissivity, prograde = float(real_number(emissivity, "emissivity")), bool(truth_value(prograde, "prograde"))
+    require(emissivity, lambda x: abs(x) <= _STEEPEST, f"emissivity must lie from -{_STEEPEST} to {_STEEPEST}")
     M, J, Omega = float(st.M), float(st.J), float(rotation_rate(model, surface, Omega))
     if not M > 0:
         raise InputError("A disc needs a spacetime of positive mass.")
@@ -141,6 +147,8 @@ def disc_image(
     bare = max(1.05 * ring, 0.01 * M), "the end of its coordinates"
     kerr, floor = from_multipoles([M, J]), bare if surface is None else (float(surface.rho_e), "the surface")
     first, kerr_first = _inner_edge(st, *floor, prograde, inner), _inner_edge(kerr, *bare, prograde, inner)
+    if outer is None and 2 * first.R_circ > _FARTHEST * M:
+        raise InputError(f"The disc would start at {first.R_circ / M:.4g} M, and is drawn only to {_FARTHEST:g} M.")
     outer = outer or max(15 * M, 2 * first.R_circ)
     if not first.R_circ < outer <= _FARTHEST * M:
         raise InputError(f"outer must lie between the inner edge, {first.R_circ / M:.4g} M, and {_FARTHEST:g} M.")
@@ -153,6 +161,13 @@ def disc_image(
     g, lines, notes = _lines(discs, inclination, prograde, emissivity, lambda k: trace(discs[k], 0.0)[0] if k else rays)
 
     notes = _missing(rays) + notes
+    notes += [
+        f"The disc{whose} starts at {edge.cause}, {edge.R_circ / M:.4g} M, which lies beyond the given inner edge."
+        for whose, edge in (("", first), (" of Kerr", kerr_first))
+        if inner is not None and edge.R_circ > inner * (1 + 1e-9)
+    ]
+    if isinstance(model, FitResult) and not model.valid:
+        notes.append(f"This fit is invalid, and so is its picture. {model.explain()}")
     if np.isnan(Omega):
         notes.append("This fit gives the star no rotation rate, so its surface is coloured as if at rest.")
     if ring > 0:

@@ -1,5 +1,6 @@
 """`plot`, the one way from a result to its figure."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -10,12 +11,13 @@ from matplotlib.figure import Figure
 from jaxbacklund.figures import Drawing
 from jaxbacklund.figures.disc import DiscImage, disc_drawing
 from jaxbacklund.figures.fit import fit_drawing
-from jaxbacklund.figures.pulse import compare_pulses, pulse_drawing
+from jaxbacklund.figures.pulse import PulseComparison, compare_pulses, pulse_drawing
 from jaxbacklund.figures.sequence import sequence_drawing
 from jaxbacklund.fitting.result import FitResult
 from jaxbacklund.inputs import InputError, require_x64
 from jaxbacklund.jaxtools.tracing import is_outermost, standard_promotion
 from jaxbacklund.light.pulse.emission import Spot
+from jaxbacklund.physics.model import warn_caller
 from jaxbacklund.stars.sequence import StarSequence
 
 
@@ -36,6 +38,9 @@ def plot(
     | `plot(image)`, from `disc_image` | `"picture"` and `"line"` |
     | `plot(sequence, name="", label=None)` | `"mass-radius"`, `"isco"` and `"quadrupole"`. `label` names the curve |
 
+    `name` goes into the title of a new figure. A pulse takes no `surface` or `Omega`, and `return_error` adds dotted
+    bounds to it.
+
     Args:
         result: What to draw: one result, not a batch, and outside `jit`.
         *more: Further arguments of that figure, as in the table.
@@ -54,12 +59,19 @@ def plot(
     describe = _figure_of(result, options.get("spots", more[0] if more else None))
     if not is_outermost(result):
         raise InputError("plot needs known values. Call it outside jit, vmap and grad.")
+    try:
+        inspect.signature(describe).bind(result, *more, **options)
+    except TypeError as error:
+        raise InputError(f"These are not the arguments of this figure: {error}. help(plot) lists them.") from None
     drawing = describe(result, *more, **options)
+    drawing = pulse_drawing(drawing) if isinstance(drawing, PulseComparison) else drawing
     if ax is None:
         from matplotlib import pyplot
 
         return drawing.on_new_figure(pyplot.figure)
     chosen = _axes_by_panel(ax, list(drawing.panels))
+    if options.get("name"):
+        warn_caller("name goes into the title of a new figure, so it is not shown on axes of your own.")
     for name, axes in chosen.items():
         drawing.panels[name](axes)
     figure = axes.figure
@@ -68,11 +80,11 @@ def plot(
     return figure
 
 
-def _figure_of(result: Any, second: Any) -> Callable[..., Drawing]:
-    """Return the function that describes the figure, which the first two arguments of `plot` decide."""
+def _figure_of(result: Any, second: Any) -> Callable[..., Drawing | PulseComparison]:
+    """Return the function that takes the figure's arguments, which the first two arguments of `plot` decide."""
     if isinstance(result, FitResult):
         if isinstance(second, Spot | list | tuple) or callable(second):
-            return lambda *arguments, **options: pulse_drawing(compare_pulses(*arguments, **options))
+            return compare_pulses
         return fit_drawing
     if isinstance(result, DiscImage):
         return disc_drawing

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,10 +13,11 @@ from jax.typing import ArrayLike
 from jaxbacklund.core.construct import from_moments
 from jaxbacklund.figures import BLUE, GREEN, RED, Drawing, remark
 from jaxbacklund.fitting.result import FitResult
-from jaxbacklund.inputs import InputError, Numbers, real_array, real_number
+from jaxbacklund.inputs import InputError, Numbers, real_array, real_number, truth_value
 from jaxbacklund.light.pulse.emission import Spot
 from jaxbacklund.light.pulse.profile import Sources, pulse_profile
 from jaxbacklund.models.oblate_schwarzschild import oblate_schwarzschild
+from jaxbacklund.physics.model import warn_caller
 from jaxbacklund.units import MODERN
 
 if TYPE_CHECKING:
@@ -28,7 +30,8 @@ _PHASES = np.linspace(0, 1, 129)
 class PulseComparison(NamedTuple):
     """Known values only. The fluxes are in photons/cm²/s/keV, indexed [energy, phase].
 
-    `error` is None unless it was asked for. `oblate` is None for a star beyond the approximation's range.
+    `error` is None unless it was asked for. `oblate` is None where the approximation has no pulse, and a warning has
+    said why.
     """
 
     model: FitResult
@@ -62,21 +65,34 @@ def compare_pulses(
         raise InputError(f"The comparison is of a model with its own surface and spin, and takes no {min(unknown)}.")
     energies, phases = np.ravel(real_array(energies, "energies", "keV")), np.ravel(real_array(phases, "phases"))
     view = spots, inclination, energies, phases, distance
-    if return_error:
+    if truth_value(return_error, "return_error"):
         flux, error = map(np.asarray, pulse_profile(model, *view, return_error=True, **options))
     else:
         flux, error = np.asarray(pulse_profile(model, *view, **options)), None
-    try:
-        # At the model's own order, Schwarzschild's metric can share the compiled program.
-        schwarzschild = from_moments(np.eye(2 * model.order)[0] * float(model.spacetime.M))
-        # The approximation takes the modern constants, whichever the model has.
-        mass = float(model.spacetime.M) / MODERN.solar_mass
-        twin = oblate_schwarzschild(mass, model.radius, model.observables.Omega / MODERN.hertz)
-        oblate = np.asarray(pulse_profile(dataclasses.replace(twin, spacetime=schwarzschild), *view, **options))
-    except InputError:
-        oblate = None
-    angle = float(real_number(inclination, "inclination", "rad"))
+    oblate, angle = _oblate_pulse(model, view, options), float(real_number(inclination, "inclination", "rad"))
     return PulseComparison(model, spots, angle, energies, phases, flux, error, oblate)
+
+
+def _oblate_pulse(model: FitResult, view: tuple, options: dict[str, Any]) -> np.ndarray | None:
+    """Return the approximation's pulse, or None. Its warnings and faults must not pass for those of the model."""
+    M, radius = float(model.spacetime.M), model.radius
+    # At the model's own order, Schwarzschild's metric can share the compiled program.
+    schwarzschild = from_moments(np.eye(2 * model.order)[0] * M)
+    try:
+        # The approximation takes the modern constants, whichever the model has.
+        twin = oblate_schwarzschild(M / MODERN.solar_mass, radius, model.observables.Omega / MODERN.hertz)
+    except InputError:
+        warn_caller("This star lies beyond the range of the oblate Schwarzschild approximation, which is left out.")
+        return None
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            flux = np.asarray(pulse_profile(dataclasses.replace(twin, spacetime=schwarzschild), *view, **options))
+    except InputError as error:
+        warn_caller(f"The oblate Schwarzschild pulse is left out. {error}")
+        return None
+    for each in caught:
+        warn_caller(f"In the oblate Schwarzschild pulse: {each.message}", each.category)
+    return flux
 
 
 def pulse_drawing(pulse: PulseComparison) -> Drawing:
@@ -103,6 +119,9 @@ def _profiles(pulse: PulseComparison, axes: Axes) -> None:
     if not pulse.flux.any():
         return remark(axes, "No light reaches the observer")
     _curves(pulse, axes, pulse.over_peak(pulse.flux))
+    if pulse.error is not None:
+        for bound in (pulse.flux - pulse.error, pulse.flux + pulse.error):
+            _curves(pulse, axes, pulse.over_peak(bound), label=None, linestyle=":", linewidth=0.8)
     if pulse.oblate is not None:
         _curves(pulse, axes, pulse.over_peak(pulse.oblate), color="black", label=None, linestyle="--", linewidth=0.8)
         axes.lines[-1].set_label("oblate Schwarzschild")

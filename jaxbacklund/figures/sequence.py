@@ -41,10 +41,11 @@ def _mass_and_radius(curves: _Curves, axes: Axes) -> None:
 
 
 def _isco(curves: _Curves, axes: Axes) -> None:
-    _line(axes, curves, curves.along, "radius", color=BLUE, label="equator")
+    whose = f"{curves.label}: " if curves.label else ""
+    _line(axes, curves, curves.along, "radius", color=BLUE, label=f"{whose}equator")
     outside = np.isfinite(curves.columns["isco_radius"]).any()
     label = "prograde ISCO" if outside else "no ISCO outside the stars"
-    _line(axes, curves, curves.along, "isco_radius", color=ORANGE if outside else "none", label=label)
+    _line(axes, curves, curves.along, "isco_radius", color=ORANGE if outside else "none", label=whose + label)
     axes.set(xlabel=curves.titles[curves.along], ylabel=curves.titles["radius"])
     axes.legend()
 
@@ -52,6 +53,8 @@ def _isco(curves: _Curves, axes: Axes) -> None:
 def _quadrupole(curves: _Curves, axes: Axes) -> None:
     _line(axes, curves, curves.along, "Q_bar", label=curves.label)
     axes.set(xlabel=curves.titles[curves.along], ylabel=r"quadrupole $-m_2 M/J^2$ (Kerr: 1)")
+    if curves.label:
+        axes.legend()
 
 
 def _description(stars: StarSequence, columns: dict[str, np.ndarray]) -> str:

@@ -51,6 +51,7 @@ def fit(
         weights: One plain number for each axis row, such as 1/σ, for "least-squares".
         free: "M", "J", both or True, to let the last three methods vary them. What the star lacks is always free.
         norm: "rms" makes "exterior" minimise the squares of the errors, which averages noise out, and "max" E itself.
+            In the squares, Δg_tφ/M is divided by sqrt(1 + a²/M²), as its noise grows.
             It is "max" unless n, method and tol are all left open and noise limits the fit.
         progress: Called as progress(done, total, label) before each order is fitted, and at the end.
 

@@ -94,8 +94,8 @@ def _check_method(star: Star, method: str, free: tuple[str, ...], missing: tuple
         cause = f"but the star does not give {' or '.join(missing)}" if missing else "so they cannot be freed"
         others = " Use 'axis' or 'least-squares'." if star.zeta.size else " Give at least m_0 = M and m_1 = i J."
         raise InputError(f"The method '{method}' holds M and J fixed, {cause}.{others}")
-    if method == "nodes" and len(set(free)) == 1 and not missing:
-        raise InputError("The method 'nodes' frees M and J together, for one more point. Free both, or neither.")
+    if method in ("axis", "nodes") and len(set(free)) == 1 and not missing:
+        raise InputError(f"The method '{method}' frees M and J together, for one more point. Free both, or neither.")
 
 
 def _checked_weights(star: Star, method: str, weights: Any) -> Any:

@@ -22,7 +22,7 @@ from jaxbacklund import __version__
 from jaxbacklund.core.spacetime import Spacetime, SpacetimeStatus, critical_points
 from jaxbacklund.fitting.result import FitResult
 from jaxbacklund.inputs import InputError
-from jaxbacklund.io.output import atomic_write
+from jaxbacklund.io.output import packed_write
 from jaxbacklund.io.text import PathLike
 from jaxbacklund.jaxtools.compiling import quick_jit
 from jaxbacklund.jaxtools.tracing import is_concrete, standard_promotion
@@ -81,7 +81,7 @@ def export_c(path: PathLike, model: Model, prefix: str = "jb", *, title: str = "
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"export_c(path, model) needs the name of a file first, not a {type(path).__name__}.")
     text = c_header(model, prefix, title)
-    with atomic_write(path) as file:
+    with packed_write(path) as file:
         file.write(text.encode("ascii"))
 
 

@@ -1,5 +1,8 @@
 """Writing files: either completely or not at all, and a chunk at a time, so that they can be larger than memory."""
 
+import bz2
+import gzip
+import lzma
 import os
 import secrets
 import shutil
@@ -7,8 +10,9 @@ import stat
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from typing import BinaryIO
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -19,6 +23,12 @@ from jaxbacklund.io.text import PathLike
 Chunk = dict[str, np.ndarray]
 
 _CSV_NUMBERS = 2**17
+# The readers unpack the same three.
+_PACKERS: dict[str, Callable[[BinaryIO], Any]] = {
+    ".gz": lambda file: gzip.GzipFile("", "wb", 1, file, mtime=0),
+    ".bz2": partial(bz2.BZ2File, mode="wb"),
+    ".xz": partial(lzma.LZMAFile, mode="wb", preset=1),
+}
 
 
 def is_stream(path: PathLike) -> bool:
@@ -35,22 +45,35 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
                 yield stream
             return
         target = os.path.realpath(path)
-        partial = os.path.join(os.path.dirname(target), f".jaxbacklund-{secrets.token_hex(6)}.part")
+        unfinished = os.path.join(os.path.dirname(target), f".jaxbacklund-{secrets.token_hex(6)}.part")
         try:
-            with open(partial, "xb") as file:
+            with open(unfinished, "xb") as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
             with suppress(OSError):
-                os.chmod(partial, stat.S_IMODE(os.stat(target).st_mode))
-            os.replace(partial, target)
+                os.chmod(unfinished, stat.S_IMODE(os.stat(target).st_mode))
+            os.replace(unfinished, target)
         finally:
             with suppress(OSError):
-                os.remove(partial)
+                os.remove(unfinished)
     except BrokenPipeError:
         raise
     except OSError as error:
         raise InputError(f"{os.fspath(path)}: Cannot be written: {error.strerror or error}.") from None
+
+
+def suffixes(path: PathLike) -> tuple[str, str]:
+    """Return those of a name's format and of its compression, in lower case, such as ".csv" and ".gz" or ""."""
+    stem, last = os.path.splitext(os.fspath(path).lower())
+    return (os.path.splitext(stem)[1], last) if last in _PACKERS else (last, "")
+
+
+@contextmanager
+def packed_write(path: PathLike) -> Iterator[BinaryIO]:
+    """Like `atomic_write`, but compress what is written if the name ends in .gz, .bz2 or .xz."""
+    with atomic_write(path) as file, _PACKERS.get(suffixes(path)[1], nullcontext)(file) as packed:
+        yield packed
 
 
 def write_csv(file: BinaryIO, chunks: Iterable[Chunk], columns: Callable[[Chunk], Chunk] = dict) -> None:

@@ -63,6 +63,8 @@ def report(
         InputError: If `result` is not one fit, or `star` is not a star in the same unit.
     """
     check_fit(result, star)
+    if not isinstance(constants, Constants | None):
+        raise InputError(f"constants must be jb.eos.MODERN or jb.eos.RNS, not {constants!r}.")
     values = _values(result, Star() if star is None else star)
     return Report(_text(values, subject(result, name), constants or result.constants), values)
 
@@ -168,9 +170,10 @@ def _moments(values: dict[str, Any]) -> list[str]:
     M, J = values["M"], values["J"]
     if not M or J is None:
         return []
-    spin = J / M**2
-    quadrupole = -values["moments"][2][0] / M**3 if values["order"] > 1 else spin**2
-    return [f"Spin J/M^2 = {spin:z.5f}, quadrupole -m_2/M^3 = {quadrupole:z.5f} (Kerr's is {spin**2:.5f})"]
+    # Python's powers raise where they overflow, but its products and quotients do not.
+    spin = J / M / M
+    quadrupole = -values["moments"][2][0] / M / M / M if values["order"] > 1 else spin * spin
+    return [f"Spin J/M^2 = {spin:z.5f}, quadrupole -m_2/M^3 = {quadrupole:z.5f} (Kerr's is {spin * spin:.5f})"]
 
 
 def _orbits(values: dict[str, Any], constants: Constants) -> list[str]:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxbacklund.core.spacetime import MAX_ORDER, Spacetime, SpacetimeStatus
 from jaxbacklund.fitting.result import FitErrors, FitResult, FitStatus, Trial
 from jaxbacklund.inputs import InputError, require_x64
-from jaxbacklund.io.output import atomic_write
+from jaxbacklund.io.output import packed_write
 from jaxbacklund.io.text import PathLike, naming, read_text
 from jaxbacklund.jaxtools.status import Status
 from jaxbacklund.jaxtools.tracing import is_concrete
@@ -244,7 +244,8 @@ def save(path: PathLike, result: FitResult) -> None:
     """Write a fit as JSON, from which `load` returns the same bits.
 
     Args:
-        path: The file. One that exists is replaced atomically: it is never left half written.
+        path: The file. One that exists is replaced atomically: it is never left half written. It is compressed if
+            the name ends in .gz, .bz2 or .xz.
         result: One result of `fit` or `neutron_star`, outside jit.
 
     Raises:
@@ -257,6 +258,12 @@ def save(path: PathLike, result: FitResult) -> None:
         raise InputError(
             "Save one fit at a time, outside jit. Take one of a batch with jax.tree.map(lambda x: x[i], ...)."
         )
+    with packed_write(path) as file:
+        file.write(format_fit(result).encode())
+
+
+def format_fit(result: FitResult) -> str:
+    """Return the text of a saved fit."""
     st = result.spacetime
     moments = np.asarray(st.moments(2 * st.n))
     derived = {"M": _REAL.write(moments[0].real), "J": _REAL.write(moments[1].imag)}
@@ -264,8 +271,7 @@ def save(path: PathLike, result: FitResult) -> None:
         name: NumberList(complex).write(value) for name, value in (("moments", moments), ("Z", st.Z), ("N", st.N))
     }
     content = {"format": FORMAT, "version": VERSION, "order": result.order, "derived": derived, **_FIT.write(result)}
-    with atomic_write(path) as file:
-        file.write((_layout(content) + "\n").encode())
+    return _layout(content) + "\n"
 
 
 def _content(text: str) -> dict[str, Any]:

@@ -4,7 +4,6 @@ A star table has `# name = value` lines, then samples of the field on the axis a
 """
 
 import cmath
-import gzip
 import os
 import re
 from importlib import resources
@@ -15,7 +14,7 @@ import numpy as np
 
 from jaxbacklund.examples import NAMES
 from jaxbacklund.inputs import InputError, require_x64
-from jaxbacklund.io.output import atomic_write
+from jaxbacklund.io.output import packed_write
 from jaxbacklund.io.rns import is_rns, parse_rns
 from jaxbacklund.io.table import NoHeader, Table, parse_table
 from jaxbacklund.io.text import PathLike, excerpt, naming, parse_complex, read_text
@@ -23,6 +22,8 @@ from jaxbacklund.stars.star import SCALARS, Exterior, Star
 from jaxbacklund.units import MODERN, RNS, Constants
 
 _MAX_ROWS = 100_000
+_LONGEST_COMMENT = 50_000
+_LONGEST = 1e50  # of the lengths that typed moments stand for
 
 _SPELLING = {name.lower(): name for name in SCALARS}
 _ASSIGNMENT = re.compile(r"[\s,;\"]*(\w+)[\s,;\"]*=(.*)", re.ASCII)
@@ -65,7 +66,7 @@ def write_star(path: PathLike, star: Star, comment: str = "") -> None:
     """Write a star table that `read_star` reads, atomically and with every digit.
 
     Args:
-        path: The file, which is replaced if it exists. It is gzipped if the name ends in .gz.
+        path: The file, which is replaced if it exists. It is compressed if the name ends in .gz, .bz2 or .xz.
         star: One star with samples on the axis.
         comment: Text for the head of the file.
 
@@ -77,9 +78,10 @@ def write_star(path: PathLike, star: Star, comment: str = "") -> None:
         raise InputError(f"write_star(path, star) needs a Star, not {type(star).__name__}.")
     if not star.check().zeta.size:
         raise InputError("A star table needs samples on the axis, and this star has only moments.")
-    data = _format_star_table(star, comment).encode()
-    with atomic_write(path) as file:
-        file.write(gzip.compress(data, mtime=0) if os.fspath(path).endswith(".gz") else data)
+    if not isinstance(comment, str) or "\0" in comment or max(map(len, comment.split("\n"))) > _LONGEST_COMMENT:
+        raise InputError(f"comment must be text, in lines of up to {_LONGEST_COMMENT} characters.")
+    with packed_write(path) as file:
+        file.write(format_star_table(star, comment).encode())
 
 
 def example_star(name: str) -> Star:
@@ -142,10 +144,13 @@ def _moments(values: dict[str, Any]) -> list[complex] | None:
 
 def parse_moments(words: list[str]) -> Star:
     """Return the star with the moments m_0, m_1, ..., given as words or as lists with commas."""
-    if len(words) > 1 and any(re.search(r"\d,\d", word) for word in words):
+    if len(" ".join(words).split()) > 1 and any(re.search(r"\d,\d", word) for word in words):
         raise InputError("Write the moments with decimal points, and separate them by spaces or by commas, not both.")
     words = re.findall(r"[^\s,\[\]]+", " ".join(words))
     moments = [_value(f"The moment m_{j}", word, imaginary=bool(j % 2)) for j, word in enumerate(words)]
+    for j, m in enumerate(moments):
+        if (size := abs(m) ** (1 / (j + 1))) > _LONGEST or (j == 0 and 0 < size < 1 / _LONGEST):
+            raise InputError(f"The moment m_{j} is out of range. Choose a unit of length in which M is near 1.")
     if len(moments) % 2 or not moments:
         raise InputError(
             f"A fit of order n takes 2n moments, and {len(moments)} were given. Add m_{len(moments)} (0 for a static "
@@ -213,7 +218,12 @@ def _parse_star_table(text: str) -> Star:
     )
 
 
-def _format_star_table(star: Star, comment: str = "") -> str:
+def _looks_like_data(comment: str) -> bool:
+    # The reader drops invisible characters.
+    return bool(_ASSIGNMENT.fullmatch(re.sub(r"[^ -~]", "", comment)))
+
+
+def format_star_table(star: Star, comment: str = "") -> str:
     """Return the table of a star, with every digit of its numbers."""
     data: Any = jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), star)
     moments = data.moments or []
@@ -222,7 +232,7 @@ def _format_star_table(star: Star, comment: str = "") -> str:
         values["M"] = moments[0].real if data.M is None else data.M
         values["J"] = moments[1].imag if data.J is None else data.J
     # A second mark keeps a comment such as "M = 1.4 solar masses" from being read back as data.
-    lines = [f"# {'- ' * bool(_ASSIGNMENT.fullmatch(line))}{line}" for line in comment.splitlines()]
+    lines = [f"# {'- ' * _looks_like_data(line)}{line}" for line in comment.splitlines()]
     lines.append("# Units: G = c = 1. Rows with rho = 0 lie on the axis.")
     lines += [f"# unit = {data.unit}"] if data.unit else []
     lines += [f"# {name} = {value!r}" for name, value in values.items() if value is not None]

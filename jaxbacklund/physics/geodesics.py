@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxbacklund.core.spacetime import Spacetime, real_coefficients, with_coefficients
-from jaxbacklund.inputs import InputError, Numbers, real_array, real_number, static_number, whole_number
+from jaxbacklund.inputs import InputError, Numbers, real_array, real_number, static_number, truth_value, whole_number
 from jaxbacklund.jaxtools.compiling import quick_jit
 from jaxbacklund.jaxtools.derivatives import through_jacobian
 from jaxbacklund.jaxtools.status import Status, first_status, isolated, nan_if
@@ -44,7 +44,7 @@ class GeodesicStatus(Status):
     BAD_START = (
         6,
         "No geodesic starts here. The position must be finite and outside the star, and the velocity must point to "
-        "the future; in an ergoregion it must go with the rotation.",
+        "the future; in an ergoregion it must go with the rotation. With null=True, four components must be null.",
     )
     INVALID_FIT = 7, NOT_VALID
 
@@ -113,7 +113,8 @@ def geodesic(
         velocity: The derivative of (x, y, z) by the affine parameter. dt/dλ follows from the norm; an ergoregion allows
             two values, and the one of positive energy is taken. Four components are used as they are.
         duration: The range of the affine parameter. A negative one goes back in time.
-        null: Whether the norm is 0, as for light, rather than -1.
+        null: Whether the norm is 0, as for light, rather than -1. Four components must then be null, to 1e-3 of
+            (dt/dλ)², or the status is BAD_START.
         surface: Where the geodesic stops, in place of the surface of a fit.
         samples: The number of rows in the result.
         tol: The relative error of a step.
@@ -133,7 +134,7 @@ def geodesic(
         static_number(tol, "tol", *runge_kutta.TOLERANCES),
         whole_number(max_steps, "max_steps", 1),
     )
-    path = _guarded(st, surface, position, velocity, duration, jnp.asarray(null, bool), options)
+    path = _guarded(st, surface, position, velocity, duration, truth_value(null, "null"), options)
     return mark_if_invalid(model, path, GeodesicStatus.INVALID_FIT)
 
 
@@ -151,10 +152,12 @@ def _cartesian_metric(field: RegularMetric, x: Array) -> Array:
 
 
 def _momentum(g: Array, velocity: Array, null: Array) -> tuple[Array, Array]:
-    """Return u^μ and u_μ, completing a velocity of three components. They are NaN unless u points to the future."""
+    """Return u^μ and u_μ, completing a velocity of three components. They are NaN if u cannot be used."""
     if velocity.size == 3:
         mixed, rest = g[0, 1:] @ velocity, velocity @ g[1:, 1:] @ velocity + jnp.where(null, 0, 1)
         velocity = jnp.concatenate([(rest / (jnp.sqrt(mixed**2 - g[0, 0] * rest) - mixed))[None], velocity])
+    else:
+        velocity = nan_if(null & (jnp.abs(velocity @ g @ velocity) > 1e-3 * velocity[0] ** 2), velocity)
     velocity = jnp.where(velocity[0] > 0, velocity, jnp.nan)
     return velocity, g @ velocity
 

@@ -94,7 +94,10 @@ def rotation_rate(model: Model, surface: Surface | None, Omega: ArrayLike | None
     """
     if Omega is not None:
         unit = length_unit(model)
-        return real_number(Omega, "Omega", unit and f"1/{unit}")
+        rate = real_number(Omega, "Omega", unit and f"1/{unit}")
+        if surface is None:
+            warn_caller("Omega has no effect, since there is no star to turn. Give surface= too.")
+        return rate
     if (own := getattr(model, "observables", None)) is not None:
         return jnp.asarray(own.Omega)
     if surface is None:

@@ -130,7 +130,7 @@ def test_weyl_tensors_and_the_ergosurface(evaluate):
 def test_an_invalid_fit_is_evaluated_with_a_warning(evaluate, tmp_path):
     edited(tmp_path, lambda content: content.update(valid=False, status="outside_star"))
     status, out, err = evaluate("--rho 5 --zeta 0")
-    assert (status, out.count("\n")) == (1, 2) and "INVALID" in err
+    assert (status, out.count("\n")) == (1, 2) and "INVALID" in err and "warning" not in err
 
 
 @pytest.mark.parametrize(
@@ -149,6 +149,8 @@ def test_an_invalid_fit_is_evaluated_with_a_warning(evaluate, tmp_path):
         ("--rho 5:9:1e7 --zeta 0:1:1e7 -o large.npz", "GB free"),
         ("--rho 5 --zeta 0 --fields ricci", "is not a list of"),
         ("--rho 5 --zeta 0 --fields adm --float32", "only the fields metric"),
+        ("--rho 5 --zeta 0 --fields coordinates --float32", "only the fields metric"),
+        ("--rho 5 --zeta 0 -o values.npz.gz", "not compressed"),
         ("--rho 5 --zeta 0 -o values.h5", "cannot write a .h5"),
         ("--rho 5 --zeta 0 -o ./fit.json --force", "is the input"),
         ("--points absent", "absent: No such file"),

@@ -24,7 +24,7 @@ def test_a_header_goes_to_a_file_or_to_stdout(export):
 def test_an_invalid_fit_is_exported_with_a_warning(export, tmp_path):
     edited(tmp_path, lambda content: content.update(valid=False, status="outside_star"))
     status, out, err = export()
-    assert status == 1 and "INVALID" in out and "INVALID" in err
+    assert status == 1 and "INVALID" in out and "INVALID" in err and "warning" not in err
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,7 @@
+import bz2
+import gzip
 import json
+import lzma
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +30,16 @@ def test_json_plot_and_saved_fit(command):
         assert (values[f"isco_{sense}"]["R_circ"], values[f"isco_{sense}"]["Omega"]) == pytest.approx(orbit, rel=5e-3)
     assert Path("fit.png").read_bytes().startswith(PNG)
     assert bits(load("fit.json")) == bits(fit(example_star("polytrope"), 2, "moments"))
+
+
+def test_a_saved_fit_goes_to_standard_output_or_is_compressed_as_its_name_says(command):
+    line = "fit --example polytrope --method moments -n 2 -o"
+    report = command(f"{line} fit.json")[1]
+    text = Path("fit.json").read_text()
+    assert command(f"{line} -") == command(f"{line} /dev/stdout") == (0, text, report) and not Path("-").exists()
+    for suffix, module in {"gz": gzip, "bz2": bz2, "xz": lzma}.items():
+        assert command(f"{line} fit.json.{suffix}")[0] == 0
+        assert module.decompress(Path(f"fit.json.{suffix}").read_bytes()).decode() == text
 
 
 def test_only_the_command_s_own_picture_is_replaced_unasked(command):
@@ -159,6 +172,9 @@ def test_a_missed_tolerance_has_status_1(command):
         ("--mass 1.4 --radius 12 --frequency 1500 -o new.json", "too high"),
         ("--eos SLy --mass 1.4 --frequency 400 --J-shift 0", "--J-shift does not go with --eos"),
         ("--moments 1 0.5", "must be imaginary"),
+        ("--moments 1e300 0", "m_0 is out of range"),
+        ("--moments 1e-300 0", "m_0 is out of range"),
+        ("--moments 1 1e300j", "m_1 is out of range"),
         ("--moments -1 0.5j", "must be positive"),
     ],
 )

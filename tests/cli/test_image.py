@@ -102,7 +102,8 @@ def test_star_without_a_rotation_rate_is_drawn_at_rest(command):
 @pytest.mark.slow
 def test_invalid_fit_is_drawn_and_marked(command):
     saved([1, 0.4j, -0.5, -2.2j])
-    assert "This fit is invalid" in picture(command, status=1)[2] and Path("image.png").exists()
+    errors = picture(command, status=1)[2]
+    assert errors.count("This fit is invalid") == errors.count("not valid") == 1 and Path("image.png").exists()
 
 
 @pytest.mark.slow
@@ -136,6 +137,11 @@ def test_kerr_without_a_star_casts_its_shadow(command):
         ("--pixels 5000", "16 to 2048"),
         ("--inner -1", "not positive"),
         ("--outer 2", "--outer must lie between"),
+        ("--inner 6000", "would start at 6000 M"),
+        ("--emissivity 1e9", "from -100 to 100"),
+        ("-o -", "not written to standard output"),
+        ("--data -", "not written to standard output"),
+        ("--data data.csv", "cannot write a .csv"),
         ("-o disc.gif", "cannot draw"),
         ("--data fit.json", "never overwritten"),
         ("-o old.png", "--force"),
@@ -154,3 +160,20 @@ def test_spacetime_without_reflection_symmetry_has_no_disc(command):
     saved([1, 0.1 + 0.4j, -0.5, -0.35j])
     status, _, err = command("image fit.json --inner 8")
     assert status == 2 and "reflection symmetry" in err
+
+
+@pytest.mark.slow
+def test_each_option_of_a_picture_changes_its_own_part(command):
+    saved(oblate())
+    model = jb.load("fit.json")
+    plain = jb.disc_image(model, 1.0, pixels=40, inner=9.0, outer=14.0)
+    steep = jb.disc_image(model, 1.0, pixels=40, inner=9.0, outer=14.0, emissivity=6.0)
+    assert np.array_equal(steep.rays.g, plain.rays.g, equal_nan=True)
+    # The faster, inner orbits count for more, and broaden the line.
+    assert np.cov(steep.g, aweights=steep.line.clip(0)) > np.cov(plain.g, aweights=plain.line.clip(0))
+    reverse = jb.disc_image(model, 1.0, pixels=40, inner=9.0, outer=14.0, prograde=False)
+    assert (reverse.inner, reverse.outer) == (plain.inner, plain.outer) and not plain.notes
+    assert np.array_equal(np.abs(reverse.rays.g - plain.rays.g) > 0, plain.rays.status == DISC)
+    with pytest.raises(jb.InputError, match="progress must be a function"):
+        jb.disc_image(model, 1.0, progress=True)
+    assert "The disc starts at the surface" in picture(command, "--inner 4.2")[2]

@@ -83,3 +83,54 @@ def test_an_unusable_cache_does_not_matter(tmp_path, variable):
     env = environment(**{variable: str(tmp_path / "file" / "cache")})
     done = subprocess.run(line, env=env, input=b"5 1\n", capture_output=True)
     assert (done.returncode, done.stderr, done.stdout.count(b"\n")) == (0, b"", 2)
+
+
+COMMANDS = {
+    "fit": "--example polytrope",
+    "star": "--eos SLy --mass 1.4 --frequency 0",
+    "sequence": "--eos SLy",
+    "eval": "fit.json --rho 9 --zeta 0",
+    "export": "fit.json",
+    "pulse": "fit.json --spot 50 17 0.3 -i 60",
+    "image": "--kerr 0",
+    "bench": "",
+}
+TAKING_TEXT = {"eos", "columns", "crust", "moments", "unit", "example", "method", "free", "norm", "fields", "format"}
+TAKING_TEXT |= {"prefix", "output", "plot", "data", "atmosphere"}
+
+
+def options_of(name):
+    (commands,) = (action.choices for action in build_parser()._actions if action.choices)
+    assert set(commands) == set(COMMANDS)
+    return [action for action in commands[name]._actions if action.option_strings and action.nargs != 0]
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_no_number_may_be_absurd_or_have_a_decimal_comma(command, name):
+    for option in options_of(name):
+        if option.dest in TAKING_TEXT or (name, option.dest) == ("eval", "points"):
+            continue
+        others = {"pieces": "3 3 3", "spot": "17 0.3", "energies": "3"}.get(option.dest, "")
+        for word in ("1,5", "nan", "inf", *(() if option.dest == "tol" else ("1e300", "1e-300"))):
+            status, out, err = command(f"{name} {option.option_strings[-1]} {word} {others}")
+            assert (status, out) == (2, "") and f"{option.option_strings[-1]}: " in err.splitlines()[0], err
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_no_output_has_a_name_that_promises_another_format(command, tmp_path, name):
+    options = {option.dest: option.option_strings[-1] for option in options_of(name)}
+    for option in options.keys() & {"output", "plot", "data"}:
+        for path in ("x.h5", "x.fits.gz", "x.npz.gz", "x.png.xz", "x.zip"):
+            status, out, err = command(f"{name} {COMMANDS[name]} {options[option]} {path}")
+            assert (status, out) == (2, "") and f"error: {path}: " in err
+    if "plot" in options:
+        assert "not written to standard output" in command(f"{name} {COMMANDS[name]} --plot -")[2]
+    if name in ("fit", "star", "sequence", "pulse"):
+        assert "both write to standard output" in command(f"{name} {COMMANDS[name]} -o - --json")[2]
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_option_that_is_given_twice_is_announced(command, monkeypatch):
+    monkeypatch.setattr(fit, "run_fit", lambda args: args.order)
+    warning = "jaxbacklund: warning: --order is given more than once, and only the last counts.\n"
+    assert command("fit -n 2 -n 3 --order 4") == (4, "", warning)

@@ -26,6 +26,9 @@ def test_the_figure_draws_mass_against_radius():
     figure.panels["mass-radius"](axes)
     assert figure.title == "Stars of SLy at baryon mass 1.6 M_sun"
     assert_allclose(axes.lines[0].get_data(), [stars.radius, stars.mass], rtol=1e-12)
+    for panel in figure.panels.values():
+        panel(axes := Figure().add_subplot())
+        assert axes.get_legend().get_texts()[0].get_text().startswith("1.6")
 
 
 @pytest.mark.slow
@@ -50,3 +53,14 @@ def test_spin_down_as_json(command):
 def test_refusals_leave_no_output(command, line, message):
     status, out, err = command(f"sequence --eos SLy {line} -o stars.csv")
     assert (status, out) == (2, "") and message in err and not Path("stars.csv").exists()
+
+
+def test_every_kind_of_output_holds_the_same_columns(command):
+    line = "sequence --eos SLy --baryon-mass 1.6 --frequency 0:600:3"
+    status, out, err = command(f"{line} -o -")
+    table = np.genfromtxt(out.splitlines(), delimiter=",", names=True)
+    assert status == 0 and "ISCO radius" in err and not list(Path().iterdir())
+    assert command(f"{line} -o stars.npz")[0] == 0
+    with np.load("stars.npz") as arrays:
+        assert tuple(arrays) == table.dtype.names
+        assert_allclose([arrays[name] for name in arrays], [table[name] for name in arrays], rtol=0)

@@ -49,6 +49,12 @@ def test_refusals_leave_no_output(command, line, message):
     assert (status, out) == (2, "") and message in err and not Path("star.csv").exists()
 
 
+def test_a_table_on_standard_output_is_the_file(command):
+    line = "star --eos polytrope --central-energy-density 0.2 --axis-ratio 0.9"
+    _, report, _ = command(f"{line} -o star.csv")
+    assert command(f"{line} -o -") == (0, Path("star.csv").read_text(), report) and not Path("-").exists()
+
+
 def test_no_convergence_has_its_own_status(command):
     status, out, err = command("star --eos polytrope --central-pressure 1000 --frequency 0")
     assert (status, out) == (1, "") and "did not converge" in err

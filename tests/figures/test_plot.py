@@ -80,6 +80,9 @@ def test_faults_are_named(fitted):
     for call, message in [
         (lambda: plot(star), "no figure of a Star"),
         (lambda: plot(result, axes[0]), "must be the Star"),
+        (lambda: plot(result, label="A"), "not the arguments of this figure.*label"),
+        (lambda: plot(result, jb.Spot(1, 0.3, 0.3)), "not the arguments of this figure.*inclination"),
+        (lambda: plot(result, jb.Spot(1, 0.3, 0.3), 1.0, Omega=0.0), "takes no Omega"),
         (lambda: plot(result, ax=axes), "holds 2 axes"),
         (lambda: plot(result, ax=Figure()), "must be a matplotlib Axes"),
         (lambda: plot(result, ax={"axis": axes[0]}), "no panel 'axis'"),
@@ -89,3 +92,8 @@ def test_faults_are_named(fitted):
         with pytest.raises(jb.InputError, match=message):
             call()
     assert not pyplot.get_fignums()
+
+
+def test_a_name_without_a_title_is_announced(fitted):
+    with pytest.warns(UserWarning, match="not shown on axes of your own"):
+        plot(fitted[0], name="A", ax=Figure().subplots())

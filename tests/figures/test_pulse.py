@@ -10,10 +10,10 @@ PHASES = np.arange(64) / 64
 FLUX = np.outer([1, 2], 2 + np.cos(2 * np.pi * PHASES))
 
 
-def panel(name, spots, frequency=600, flux=FLUX, oblate=1.01 * FLUX):
+def panel(name, spots, frequency=600, flux=FLUX, oblate=1.01 * FLUX, error=None):
     model = jb.neutron_star(1.4, 12, frequency)
     axes = Figure().subplots()
-    pulse_drawing(PulseComparison(model, spots, np.pi / 2, np.array([1, 2]), PHASES, flux, None, oblate)).panels[name](
+    pulse_drawing(PulseComparison(model, spots, np.pi / 2, np.array([1, 2]), PHASES, flux, error, oblate)).panels[name](
         axes
     )
     return axes
@@ -40,3 +40,8 @@ def test_the_difference_is_in_percent_of_the_peak():
     assert_allclose(panel("difference", []).lines[-1].get_ydata(), FLUX[0] / 3)
     assert "No oblate" in panel("difference", [], oblate=None).texts[0].get_text()
     assert "No light" in panel("pulse", [], flux=0 * FLUX).texts[0].get_text()
+
+
+def test_an_error_is_drawn_as_bounds():
+    dotted = [line.get_ydata() for line in panel("pulse", [], error=0.1 * FLUX).lines if line.get_linestyle() == ":"]
+    assert_allclose(dotted, np.outer([0.9, 0.9, 1.1, 1.1], FLUX[0] / 3))

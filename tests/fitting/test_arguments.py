@@ -23,6 +23,8 @@ from tests.fitting.stars import example, known, on_host, with_rows
         ({"free": "Q"}, "free must be"),
         ({"method": "axis-fixed", "free": True}, "cannot be freed"),
         ({"method": "nodes", "free": "M"}, "both, or neither"),
+        ({"method": "axis", "free": "J"}, "both, or neither"),
+        ({"points": [1.0, 2.0], "free": "M"}, "both, or neither"),
         ({"points": [0.1, 1.0]}, "within the axis rows"),
         ({"points": [1.0, np.nan]}, "within the axis rows"),
         ({"points": [1.0, 1.0]}, "coincide"),

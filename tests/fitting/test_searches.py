@@ -8,6 +8,7 @@ import jaxbacklund as jb
 from experiments.least_squares_speed import AxisProblem
 from experiments.noise import noisy
 from jaxbacklund.fitting.residuals import MOST_ROWS
+from jaxbacklund.fitting.verdict import row_errors
 from tests.fitting.stars import NAMES, example, exterior_error, kerr, known, on_host, rescaled, with_rows
 
 # E at n = 2 to 6 from an independent reweighted Levenberg-Marquardt search, which did not keep the fits valid.
@@ -165,3 +166,15 @@ def test_a_tolerance_reaches_past_the_usual_orders():
     result = jb.fit(example("strange"), tol=1e-4)
     assert result.status == jb.FitStatus.OK
     assert result.order > 6 and exterior_error(result.spacetime, example("strange")) < 1e-4
+
+
+@pytest.mark.slow
+def test_each_norm_lowers_its_own_measure_at_the_same_mass_and_spin():
+    star = example("homogeneous")
+    fits = [jb.fit(star, 3, norm=norm) for norm in ("max", "rms")]
+    largest, squares = (row_errors(result.spacetime, star)[1] for result in fits)
+    noise = np.hypot(1, np.outer(star.exterior.a / star.M, [0, 1, 0]))
+    assert np.abs(largest).max() < np.abs(squares).max()
+    assert np.linalg.norm(squares / noise) < np.linalg.norm(largest / noise)
+    for result in fits:
+        np.testing.assert_allclose([result.spacetime.M, result.spacetime.J], [star.M, star.J], rtol=1e-12)

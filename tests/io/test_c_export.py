@@ -220,3 +220,10 @@ def test_the_manuals_orbit_is_the_librarys_geodesic(tmp_path):
     assert program.count("\n") <= 30
     assert_allclose(rows[:, :4], path.position[1:], atol=1e-5)
     assert_allclose(rows[:, 4], path.energy, rtol=1e-9)
+
+
+def test_the_title_and_the_prefix_change_nothing_else(tmp_path):
+    export_c(tmp_path / "star.h", jb.load(VERSION_1), prefix="mine", title="My title")
+    header = (tmp_path / "star.h").read_text()
+    assert " * My title\n" in header and "jb_" not in header
+    assert header.replace(" * My title\n", "").replace("mine_", "jb_") == c_header(jb.load(VERSION_1), "jb", "")

@@ -33,3 +33,17 @@ def test_faults_are_named(fitted):
         report(result.spacetime)
     with pytest.raises(jb.InputError, match="the star's is km"):
         report(result, dataclasses.replace(star, unit="km"))
+
+
+def test_constants_convert_the_text_and_the_name_heads_it(fitted):
+    result = dataclasses.replace(fitted[0], unit="km")
+    plain, named, converted = report(result), report(result, name="A"), report(result, constants=jb.eos.RNS)
+    assert plain.values == named.values == converted.values and named.text == plain.text.replace("Fit:", "Fit of A:")
+    assert f"{plain.values['M'] / jb.eos.RNS.solar_mass:.7g}" in converted.text
+    with pytest.raises(jb.InputError, match="constants must be"):
+        report(result, constants="RNS")
+
+
+@pytest.mark.parametrize("M", [1e-120, 1e120])
+def test_powers_of_the_mass_may_leave_the_range_of_floats(M):
+    assert "Spin J/M^2 = 0.00000" in report(jb.fit(jb.Star(moments=[M, 0, 0, 0]), 2)).text

@@ -177,7 +177,7 @@ def test_the_size_limits(tmp_path):
         read(tmp_path, NAMED + AXIS[0] * 100_001)
 
 
-@pytest.mark.parametrize("name", ["star.csv", "star.csv.gz"])
+@pytest.mark.parametrize("name", ["star.csv", "star.csv.gz", "star.bz2", "STAR.XZ"])
 def test_a_written_star_reads_back(tmp_path, name):
     star = example_star("polytrope")
     write_star(tmp_path / name, star, comment="A copy\nM = 1.4 solar masses")
@@ -197,3 +197,24 @@ def test_moments_as_words():
     for words, message in ((["1", "0.4"], "m_1 .* imaginary"), (["1"], "2n moments"), (["1,5", "0"], "decimal points")):
         with pytest.raises(InputError, match=message):
             parse_moments(words)
+
+
+def test_no_comment_changes_the_star(tmp_path):
+    pieces = [
+        *"#\n\r ,;\"'=\0\ufeff\u200b\x1a\xa0",
+        "M = 3",
+        "unit = km",
+        "zeta [km],e2U,b",
+        "0,5,1,0",
+        "MDIVxSDIV=9x17",
+    ]
+    random, star = np.random.default_rng(0), kerr()
+    for comment in ["x" * 200_000, *("".join(random.choice(pieces, 4)) for _ in range(150))]:
+        try:
+            write_star(tmp_path / "star.csv", star, comment=comment)
+        except InputError as error:
+            assert "comment" in str(error)
+        else:
+            assert_same(read_star(tmp_path / "star.csv"), star)
+    with pytest.raises(InputError, match="comment must be text"):
+        write_star(tmp_path / "star.csv", star, comment=3)

@@ -114,3 +114,11 @@ def test_float32_outside_the_example_stars(n, tolerance):
 def test_float32_is_refused_at_high_orders():
     with pytest.raises(jb.InputError, match="float32 serves orders up to"):
         spacetime(7).metric(3.0, 1.0, dtype="float32")
+
+
+def test_dtype_changes_only_the_precision():
+    st, rho = jb.from_moments([1.0, 0.4j]), np.array([4.0, 9.0])
+    for source, x in ((st, rho), (st.prepared(), rho**2)):
+        single = source.ernst(x, 2.0, dtype="float32"), source.potentials(x, 2.0, dtype="float32")
+        assert [leaf.dtype for leaf in jax.tree.leaves(single)] == [np.complex64, *[np.float32] * 3]
+        np.testing.assert_allclose([single[0], *single[1]], [st.ernst(rho, 2.0), *st.potentials(rho, 2.0)], rtol=1e-5)

@@ -99,7 +99,11 @@ def test_rays_end_where_geodesics_do():
 
 
 @pytest.mark.parametrize(
-    "change", [{"inclination": 70}, {"disc": (9, 5)}, {"tol": 1.0}, {"alpha": [1, 2, 3]}, {"Omega": np.nan}]
+    "change",
+    [
+        *({"inclination": 70}, {"disc": (9, 5)}, {"tol": 1.0}, {"alpha": [1, 2, 3]}, {"Omega": np.nan}),
+        *({"tabulated": "no"}, {"prograde": -1}, {"max_steps": 0}),
+    ],
 )
 def test_bad_arguments(change):
     with pytest.raises(InputError, match=next(iter(change))):
@@ -119,3 +123,32 @@ def test_many_rays_take_the_fused_kernel_and_end_where_few_do():
         st, screen[::7, None], screen[None, ::7], 1.0, disc=(5, 11), surface=sphere(4), Omega=0.02, tol=1e-12
     )
     assert_allclose(few.g, finer.g, atol=1e-7)
+
+
+@pytest.mark.parametrize("option", [{"Omega": 0.01}, {"prograde": False}])
+def test_an_option_for_what_is_absent_is_announced(option):
+    with pytest.warns(UserWarning, match=f"{next(iter(option))} has no effect") as caught:
+        trace_rays(oblate(), [], [], 1.0, **option)
+    assert [each.filename for each in caught] == [__file__]
+
+
+def test_omega_turns_only_the_star_and_prograde_only_the_disc():
+    def rays(**change):
+        options = {"disc": (7, 30), "surface": sphere(5), "Omega": 0.01} | change
+        return trace_rays(kerr(0.4), np.linspace(-14, 14, 8), -3.0, 1.0, **options)
+
+    plain = rays()
+    for changed, source in ((rays(Omega=0.02), GeodesicStatus.SURFACE), (rays(prograde=False), GeodesicStatus.DISC)):
+        assert np.array_equal(changed.position, plain.position, equal_nan=True) and source in plain.status
+        assert np.array_equal(np.abs(changed.g - plain.g) > 0, plain.status == source)
+
+
+@pytest.mark.slow
+def test_tabulated_only_loosens_the_tolerance_and_max_steps_ends_long_rays():
+    view, options = (kerr(0.4), np.linspace(-14, 14, 8), -3.0, 1.0), {"disc": (7, 30), "surface": sphere(5)}
+    exact = trace_rays(*view, **options)
+    rough = trace_rays(*view, tabulated=True, max_steps=12, **options)
+    assert_allclose(trace_rays(*view, tol=1e-6, max_steps=12, **options).g, rough.g, rtol=0)
+    cut = rough.status == GeodesicStatus.TOO_MANY_STEPS
+    assert 0 < cut.sum() < 8 and np.isnan(rough.g[cut]).all() and (rough.status == exact.status)[~cut].all()
+    assert 0 < np.nanmax(np.abs(rough.g - exact.g)) < 1e-4

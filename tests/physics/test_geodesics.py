@@ -135,3 +135,31 @@ def test_second_derivative_of_a_fall_is_the_cycloids():
     assert_allclose(quick_jit(second, level=0)(10.0), jax.grad(jax.grad(cycloid))(10.0), rtol=1e-8)
     with pytest.raises(NotImplementedError, match="third derivative of a geodesic is not offered"):
         jax.eval_shape(jax.jacfwd(jax.jacfwd(jax.jacfwd(fall))), 10.0)
+
+
+@pytest.mark.parametrize("word", ["no", None, 2])
+def test_null_is_true_or_false(word):
+    with pytest.raises(InputError, match="null must be True or False"):
+        follow(oblate(), [9.0, 0, 0], [0, 0.3, 0], 1.0, null=word)
+
+
+@pytest.mark.slow
+def test_four_components_must_be_null_if_that_is_said():
+    # At r = 10 in Schwarzschild's metric, dt/dλ = 1.25 E, and ρ dφ/dλ = ρ E sqrt(1.25)/10 for light.
+    rho = np.sqrt(80)
+    light, particle = ([1.25, 0, share * rho * np.sqrt(1.25) / 10, 0] for share in (1, 0.6))
+    said, unsaid = (follow(kerr(0.0), [rho, 0, 0], light, 5.0, null=null) for null in (True, False))
+    assert said.status == GeodesicStatus.OK and (said.position == unsaid.position).all()
+    assert follow(kerr(0.0), [rho, 0, 0], particle, 5.0).status == GeodesicStatus.OK
+    assert follow(kerr(0.0), [rho, 0, 0], particle, 5.0, null=True).status == GeodesicStatus.BAD_START
+
+
+@pytest.mark.slow
+def test_samples_and_tol_keep_the_path_and_max_steps_cuts_it():
+    start = [10.0, 0, 0], [0, 0.33, 0.17]
+    whole = follow(oblate(), *start, 320.0)
+    short, cut = (
+        geodesic(oblate(), *start, duration, surface=STAR, samples=3, tol=1e-6, max_steps=60) for duration in (320, 1e4)
+    )
+    assert short.status == GeodesicStatus.OK and 1e-9 < np.abs(short.position - whole.position[::16]).max() < 1e-2
+    assert (cut.status, cut.steps) == (GeodesicStatus.TOO_MANY_STEPS, 60)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxbacklund as jb
 from jaxbacklund.physics.model import InvalidFitWarning, rotation_rate
 from tests.light.test_rays import sphere
-from tests.physics.models import kerr
+from tests.physics.models import kerr, oblate
 
 ALPHA, START = np.linspace(-5, 5, 8), ([10.0, 0, 0], [0, 0.3, 0.1], 50.0)
 MOMENTS = [1, 0.4j, -0.5, -0.35j]
@@ -90,7 +90,7 @@ def test_every_function_of_a_model_warns_of_an_invalid_fit(fits, name):
 WITH_A_STATUS = {
     "isco": (lambda model: jb.isco(model), jb.OrbitStatus),
     "photon_orbit": (lambda model: jb.photon_orbit(model), jb.OrbitStatus),
-    "circular_orbit": (lambda model: jb.circular_orbit(model, 9.0), jb.OrbitStatus),
+    "circular_orbit": (lambda model: jb.circular_orbit(model, np.array([2.0, 6, 9, 20])), jb.OrbitStatus),
     "geodesic": (lambda model: jb.geodesic(model, *START, samples=33), jb.GeodesicStatus),
     "trace_rays": (lambda model: jb.trace_rays(model, ALPHA, 1.0, 1.2, disc=(7, 30)), jb.GeodesicStatus),
 }
@@ -98,7 +98,10 @@ WITH_A_STATUS = {
 
 @pytest.mark.parametrize("name", WITH_A_STATUS)
 def test_an_invalid_fit_gives_its_values_with_a_status_and_one_warning_at_the_call(fits, name):
-    (function, kind), invalid = WITH_A_STATUS[name], fits[1]
+    # These parts share the programs that other tests compile.
+    diagnosis = dataclasses.replace(fits[1].diagnosis, surface=sphere(5))
+    invalid = dataclasses.replace(fits[1], spacetime=oblate(), diagnosis=diagnosis, unit=None)
+    function, kind = WITH_A_STATUS[name]
     with pytest.warns(InvalidFitWarning) as caught:
         result = function(invalid)
     assert [(each.filename, each.lineno) for each in caught] == [(__file__, function.__code__.co_firstlineno)]

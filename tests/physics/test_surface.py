@@ -100,3 +100,8 @@ def test_gradients_are_right_and_finite_without_spin():
     differences = [(both(p + h)[0] - both(p - h)[0]) / 2e-5 for h in 1e-5 * np.eye(3)]
     assert_allclose(both(p)[1], differences, rtol=1e-5)
     assert np.isfinite(both(np.array([0, -0.1, 3.4]))[1]).all()
+
+
+def test_fewer_rays_lie_on_the_same_surface():
+    many, few = surface(kerr(0.4), 4.0, 3.5), surface(kerr(0.4), 4.0, 3.5, rays=9)
+    assert_allclose(few.stretch, many.stretch[::8], atol=1e-8)

@@ -32,7 +32,7 @@ from jaxbacklund.numerics.runge_kutta import on_wall
 from jaxbacklund.physics.circular_motion import guarded_sqrt, kepler_rate, orbital_sense
 from jaxbacklund.physics.equipotential import corotating_potential
 from jaxbacklund.physics.geodesics import GeodesicStatus
-from jaxbacklund.physics.model import Model, length_unit, mark_if_invalid, rotation_rate, split_model
+from jaxbacklund.physics.model import Model, length_unit, mark_if_invalid, rotation_rate, split_model, warn_caller
 from jaxbacklund.physics.surface import Surface
 
 _MANY_RAYS = 64  # From here on the fused kernel is worth its longer compilation.
@@ -97,10 +97,15 @@ def trace_rays(
     points = broadcast(alpha=real_array(alpha, "alpha", unit), beta=real_array(beta, "beta", unit))
     screen = jnp.stack(jnp.broadcast_arrays(*points))
     scene = Scene(surface, None if disc is None else check_disc(disc, unit))
+    sense = truth_value(prograde, "prograde")
+    if disc is None and is_concrete(prograde) and not prograde:
+        warn_caller("prograde has no effect without a disc. To reverse the star, give Omega= or reverse J.")
+    if not isinstance(tabulated, int | np.bool_):
+        raise InputError(f"tabulated must be True or False, fixed under jit; got {tabulated!r}.")
     tol = (1e-6 if tabulated else 1e-9) if tol is None else static_number(tol, "tol", *runge_kutta.TOLERANCES)
     options = (
         polar_angle(inclination, "inclination"),
-        truth_value(prograde, "prograde"),
+        sense,
         tol,
         whole_number(max_steps, "max_steps", 1),
     )
