@@ -30,6 +30,17 @@ def _precomputed_jvp(function: Callable[..., Array], primals: Any, tangents: Any
     return lax.stop_gradient(primals[0]) + (again - lax.stop_gradient(again)), change
 
 
+@custom_derivative(symbolic_zeros=True)
+def derivative_order(tree: Any) -> Array:
+    """Return how many derivatives in these arrays are being taken, so that a method can take more care for more."""
+    return jnp.zeros((), int)
+
+
+@derivative_order.rule
+def _derivative_order_jvp(primals: Any, tangents: Any) -> tuple[Array, np.ndarray]:
+    return derivative_order(*primals) + 1, np.zeros((), jax.dtypes.float0)
+
+
 def through_jacobian(
     function: Callable[..., tuple[Array, Any]], shared: Sequence[Array], each: Sequence[Array], fixed: Any
 ) -> tuple[Array, Any]:

@@ -156,22 +156,23 @@ def _sealed(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _unsealed(*operands: Array, program: Jaxpr) -> list[Array]:
+def run_program(*operands: Array, program: Jaxpr) -> list[Array]:
+    """Return the results of a traced program, given its constants and then its arguments."""
     count = len(program.constvars)
     return jaxpr_as_fun(ClosedJaxpr(program, operands[:count]))(*operands[count:])
 
 
 def _sealed_batch(operands: Sequence[Array], axes: Sequence[int | None], *, program: Jaxpr) -> Any:
-    results = _sealed(jax.vmap(partial(_unsealed, program=program), tuple(axes)), *operands)
+    results = _sealed(jax.vmap(partial(run_program, program=program), tuple(axes)), *operands)
     return results, [0] * len(results)
 
 
 _sealed_p = new_primitive(
     "sealed",
-    _unsealed,
+    run_program,
     result_type=lambda *_, program: [result.aval for result in program.outvars],
     batch=_sealed_batch,
-    jvp=lambda operands, tangents, program: jvp_of_moving(partial(_unsealed, program=program), operands, tangents),
+    jvp=lambda operands, tangents, program: jvp_of_moving(partial(run_program, program=program), operands, tangents),
     multiple_results=True,
 )
 
