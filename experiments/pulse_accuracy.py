@@ -5,6 +5,8 @@
 It prints the largest difference from resolution 2, over the peak, among five views and three energies.
 """
 
+import warnings
+
 import jax
 import numpy as np
 
@@ -37,6 +39,7 @@ def entry(compactness, x):
 
 
 def main():
+    warnings.filterwarnings("ignore", "The pulse is not resolved")
     print("| M/R |", " | ".join(f"x = {x}" for x in SPINS), "|\n|" + "---|" * (len(SPINS) + 1))
     for compactness in (0.14, 0.2, 0.26):
         print(f"| {compactness:.3g} |", " | ".join(entry(compactness, x) for x in SPINS), "|", flush=True)

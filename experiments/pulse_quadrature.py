@@ -2,7 +2,7 @@
 
     python experiments/pulse_quadrature.py
 
-The rings and cells are the library's own, but fewer. It writes output/pulse_quadrature.png.
+The rings and cells are the library's own, but only every third ring is shown. It writes output/pulse_quadrature.png.
 """
 
 from itertools import pairwise
@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import jaxbacklund as jb
 from jaxbacklund.light.pulse.image import Light, see_star
-from jaxbacklund.light.pulse.quadrature import Sizes, cells_of, half_width, kinks
+from jaxbacklund.light.pulse.quadrature import Rule, cells_of, half_width, kinks
 from jaxbacklund.light.rays.landings import annulus_of
 
 INCLINATION, CENTRE, RADIUS = np.radians([50, 65, 25])  # the last two of the spot
@@ -85,10 +85,10 @@ def main():
     star = jb.neutron_star(1.4, 12.0, 1.0)
     image = see_star(star.spacetime, star.diagnosis.surface, star.observables.Omega, INCLINATION, 1.0).image
     # The spot covers two bands, since the limb's northern extreme lies within it.
-    edges = CENTRE - RADIUS, kinks(image)[1], CENTRE + RADIUS
-    of_band = jax.jit(lambda band: cells_of(image, band, 0, Sizes(rings=5, nodes=12, cells=8)))
+    edges = CENTRE - RADIUS, kinks(image)[0], CENTRE + RADIUS
+    of_band = jax.jit(lambda band: cells_of(image, band, 0, Rule(1.0)))
     bands = [of_band(np.array(band)) for band in pairwise(edges)]
-    cells = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *bands)
+    cells = jax.tree.map(lambda *parts: np.concatenate([part[..., 2:16:3] for part in parts], axis=-1), *bands)
 
     figure = Figure(figsize=(11, 4.6), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=(2, 3))

@@ -84,7 +84,7 @@ class Multipoles(NamedTuple):
 
 def spin_parameter(M: Array, R: Array, Omega: Array) -> Array:
     """Return Ω² R³/M, the centrifugal force at the equator over Newton's gravity."""
-    return Omega**2 * R**3 / M
+    return Omega * Omega * R**3 / M  # Python's power would raise where it overflows.
 
 
 def terms(M: Array, R: Array, Omega: Array) -> Array:
@@ -163,7 +163,7 @@ def neutron_star(
         frequency: The spin in Hz, with Ω² R³/M up to 0.7. It may be 0, or negative for a spin towards -φ.
         J_shift: Multiplies J by 1 + J_shift, from -0.2 to 0.2. Stars scatter by 0.026.
         quadrupole_shift: Multiplies M2 by 1 + quadrupole_shift, from -0.5 to 0.5. Stars scatter by 0.074, in step
-            with J.
+            with J. Either shift also moves S3 and M4.
 
     Returns:
         A result like that of `fit`, of order 3 and in km. It has no `errors`, and lists no singularities: they lie

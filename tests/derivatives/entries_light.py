@@ -96,5 +96,6 @@ ENTRIES = [
         failing={"Omega": 0.2},
         step=1e-5,
         tol=1e-4,
+        finer=100,
     ),
 ]

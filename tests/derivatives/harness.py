@@ -27,6 +27,7 @@ class Entry:
     that it calls, as "isco", "eos.polytrope" or "Spacetime.metric". `failing` holds other values of some arguments, for
     which the call fails under jit. `refused` names the arguments in which a derivative raises, and `second` is False
     where second derivatives raise. `step` is relative to each argument, and `tol` to the largest change of each leaf.
+    If a second derivative takes a finer quadrature, the gradient that comes with it may differ by `finer` times `tol`.
     """
 
     covers: tuple[str, ...]
@@ -38,6 +39,7 @@ class Entry:
     step: float = 1e-3
     tol: float = 1e-6
     label: str = ""
+    finer: float = 1
 
     @property
     def name(self):

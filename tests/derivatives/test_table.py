@@ -29,10 +29,10 @@ def first_derivatives_agree(check):
             assert_allclose(a, b, rtol=0, atol=check.entry.tol * size, err_msg=f"forward, {name}, leaf {index}")
 
 
-def gradient_agrees(check, gradient, where):
+def gradient_agrees(check, gradient, where, finer=1):
     size = max(map(abs, check.slopes.values()))
     for name, direction in check.directions.items():
-        tol = check.entry.tol
+        tol = finer * check.entry.tol
         assert_allclose(gradient @ direction, check.slopes[name], tol, 0.01 * tol * size, err_msg=f"{where}, {name}")
 
 
@@ -64,7 +64,7 @@ def test_derivatives_are_right_or_refused_also_beside_a_failure(entry):
     if not check.varied:
         return
     first_derivatives_agree(check)
-    gradient_agrees(check, check.reverse(check.x, check.x)[0], "reverse")
+    gradient_agrees(check, check.reverse(check.x, check.x)[0], "reverse", entry.finer)
     if entry.second:
         second_derivatives_agree(check)
     else:

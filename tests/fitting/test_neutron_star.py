@@ -84,6 +84,7 @@ def test_each_shift_moves_its_own_moment():
         ((1.4, 12e3, 400), {}, "radius must lie from 7 to 20 km"),
         ((2.4, 10, 400), {}, "is 2.82 M .* here 10.63 to"),
         ((1.4, 14, -1200), {}, "too high .* up to 1095 Hz"),
+        ((1.4, 14, 1e300), {}, "too high .* up to 1095 Hz"),
         ((1.4, 12, 400), {"J_shift": 1}, "J_shift must lie from -0.2 to 0.2"),
         ((1.4, 12, np.nan), {}, "frequency must be one finite number"),
         (([1.4, 1.5], 12, 400), {}, "For a batch use jax.vmap"),

@@ -1,4 +1,6 @@
 import csv
+import warnings
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -11,21 +13,28 @@ from numpy.testing import assert_allclose
 
 import jaxbacklund as jb
 from jaxbacklund.jaxtools.compiling import compiler_options, quick_jit
+from jaxbacklund.light.rays.shooting import Steps
 from jaxbacklund.units import MODERN
 from tests.light.references import from_afar
 
 DATA = Path(__file__).parent / "data"
 ENERGIES, PHASES, KPC = np.array([0.3, 1, 3]), np.arange(128) / 128, 3.0856775814913673e16
 BEAMING = {"iso": [1.0, 0, 0], "cos2": [0, 1.0, 0], "sin2": [1.0, -1, 0], "gravity": [0, 0, 1e-14]}
+BEAMING["absorbed"] = [-1.0, 0, 0]
 
 
-def beamed(weights, E, mu, kT, gravity):
-    return jb.blackbody(E, mu, kT, gravity) * (weights[0] + weights[1] * mu**2 + weights[2] * gravity)
+def beamed(weights, line_width, E, mu, kT, gravity):
+    planck = jnp.where(jnp.abs(E - 1.2) < line_width, jb.blackbody(E, mu, kT, gravity), 0)
+    return planck * (weights[0] + weights[1] * mu**2 + weights[2] * gravity)
 
 
-def pulse(model, spot, inclination, beaming="iso", **options):
+def emission_of(weights, line_width=np.inf):
+    return Partial(beamed, np.array(weights), np.float64(line_width))
+
+
+def pulse(model, spot, inclination, beaming="iso", line_width=np.inf, **options):
     """All calls have one form, so that they share their compiled code."""
-    emission = Partial(beamed, np.array(BEAMING[beaming]))
+    emission = emission_of(BEAMING[beaming], line_width)
     return jb.pulse_profile(model, spot, inclination, ENERGIES, PHASES, 0.2, emission=emission, **options)
 
 
@@ -104,9 +113,99 @@ def test_properties_of_random_spots():
             assert_allclose(other, flux, atol=1e-6 * whole.max())
 
 
+def test_small_spots_on_the_caustic_agree_with_a_sum_over_the_rays():
+    """experiments/pulse_sweep.py wrote these sums, which are good to 1e-3."""
+    for row in np.loadtxt(DATA / "caustic.csv", delimiter=","):
+        with warnings.catch_warnings(action="ignore"):
+            flux = pulse(jb.neutron_star(*row[:3]), jb.Spot(*row[4:7]), row[3])
+        assert error(flux[:1, ::2], row[None, 7:]) < 4e-3
+
+
+def test_a_pulse_seen_along_the_axis_has_no_slope_in_the_inclination():
+    model, spot = jb.neutron_star(2.1, 10.5, 400), jb.Spot(np.pi, 0.1, 0.1)
+    along, *beside = (pulse(model, spot, inclination)[0, 0] for inclination in (0.0, 1e-5, 1e-4))
+    assert_allclose((np.array(beside) / along - 1) / np.array([1e-5, 1e-4]), 0, atol=0.02)
+
+
+def test_the_flux_has_no_jump_as_the_rays_take_more_steps():
+    spot = jb.Spot(2.0, 0.5, 0.35)
+    stars = [jb.neutron_star(2.08, radius, 346) for radius in (10.070971632, 10.070971634)]
+    assert error(*(pulse(star, spot, 1.0) for star in stars)) < 1e-8
+    for angle in np.linspace(1, 8.6, 200):
+        below, above = (Steps.for_angle(jnp.array(x), 8.6, 1).shares for x in (angle, angle + 0.04))
+        assert np.abs(above - below).max() < 0.11 and abs(below.sum() - 1) < 1e-14 and angle * below.max() < 1.5
+
+
+@pytest.mark.parametrize("width", [5e-3, 1e-5])
+def test_a_narrow_line_is_announced_and_gives_no_negative_flux(width):
+    st, star = schwarzschild(2.0, 12.0, 0.0084)
+    with pytest.warns(UserWarning, match="not resolved.* at 1 keV") as caught:
+        assert (pulse(st, jb.Spot(1.0, 1.0, 0.35), 1.0, line_width=width, **star) >= 0).all()
+    assert caught[0].filename == __file__
+
+
+def test_an_emission_below_zero_is_used_as_it_is():
+    st, star = schwarzschild(2.0, 12.0, 0.0084)
+    lit, absorbed = (pulse(st, jb.Spot(1.0, 0.3, 0.35), 1.0, name, **star) for name in ("iso", "absorbed"))
+    assert_allclose(absorbed, -lit, atol=1e-6 * lit.max())
+
+
+def test_a_flat_star_is_announced():
+    """Its pulse is 5% off, by a comparison with resolution 2."""
+    with pytest.warns(UserWarning, match="not resolved.*Raise the resolution"):
+        pulse(jb.neutron_star(1.4, 10.67, 1350), jb.Spot(1.04, 0.15, 0.2), 2.81)
+
+
+def test_oblate_schwarzschild_has_its_own_gravity_and_spin(tmp_path):
+    model, M = jb.oblate_schwarzschild(1.4, 12, 600), 1.4 * MODERN.solar_mass
+    jb.save(tmp_path / "model.json", model)
+    u, x = M / 12, (600 * MODERN.hertz) ** 2 * 12**3 / M
+    equator = 0.776 * u - 0.791 + (2.431 * u - 1.315) * x * u - 1.172 * u * x**2
+    pole, cusp = 1.138 - 1.431 * u + (0.653 - 2.864 * u) * x * u + 0.975 * u * x**2, (13.47 - 27.13 * u) * x * u
+    for colatitude in (0.0, 1.0, 2.0):
+        y, spot = abs(np.cos(colatitude)), jb.Spot(colatitude, 1e-3, 0.35)
+        gravity = M / (144 * np.sqrt(1 - 2 * u)) * (1 + x * (equator * (1 - y * y) + (pole - cusp) * y * y + cusp * y))
+        expected = pulse(model, spot, 1.0) * gravity * MODERN.c**2 / 1e5 / 1e14
+        copy = {"surface": jax.tree.map(jnp.copy, model.diagnosis.surface)}
+        for star, options in ((model, {}), (jb.load(tmp_path / "model.json"), {}), (model, copy)):
+            assert error(pulse(star, spot, 1.0, "gravity", **options), expected) < 2e-6
+
+
+def test_the_distance_and_the_spin_change_nothing_else():
+    model, spot, emission = jb.oblate_schwarzschild(1.4, 12, 600), jb.Spot(1.0, 0.3, 0.35), emission_of(BEAMING["iso"])
+    far = jb.pulse_profile(model, spot, 1.0, ENERGIES, PHASES, distance=2.0, emission=emission)
+    assert_allclose(100 * far, pulse(model, spot, 1.0), rtol=1e-13)
+    st, star = schwarzschild(1.4 * MODERN.solar_mass, 12, 600 * MODERN.hertz, oblate=True)
+    assert error(pulse(model, spot, 1.0, Omega=0.002), pulse(st, spot, 1.0, **star | {"Omega": 0.002})) < 1e-9
+
+
+@pytest.mark.slow
+def test_second_derivatives_agree_with_wide_differences_or_are_refused():
+    def flux(model, x):
+        return jb.pulse_profile(model, jb.Spot(x[0], x[1], 0.1, x[2]), 1.0, 0.3, 0.0)
+
+    def curvature(model, x, v):
+        return jax.jvp(lambda x: jax.jvp(partial(flux, model), (x,), (v,))[1], (x,), (v,))[1]
+
+    model = jb.neutron_star(1.4, 12, 0)
+    # The spots' edges lie on the pole, around a cell's end, on the ring opposite the observer, and across the limb.
+    for x, v in [
+        ([0.3, 0.3, 0], [1, 0, 0]),
+        ([1, 1e-3, 0], [0, 0, 0.2]),
+        ([np.pi - 1.3, 0.3, 0], [1, 0, 0]),
+        ([1.5, 0.6, 0.34], [0, 0, 0.1]),
+    ]:
+        x, v = np.array(x, float), np.array(v, float)
+        expected = (flux(model, x + 0.05 * v) - 2 * flux(model, x) + flux(model, x - 0.05 * v)) / 0.05**2
+        assert_allclose(curvature(model, x, v), expected, rtol=0.02)
+    for star, x in ((model, [1, 1e-5, 0]), (jb.neutron_star(2.1, 10.5, 0), [np.pi - 1.3, 0.3, 0.5])):
+        with pytest.raises(NotImplementedError, match="second derivative of this pulse"):
+            curvature(star, np.array(x), v)
+
+
 def test_quantities_are_converted():
     st, star = schwarzschild(2.0, 12.0, 0.01)
-    emission = Partial(beamed, np.array(BEAMING["iso"]))
+    emission = emission_of(BEAMING["iso"])
     spot = jb.Spot(45 * u.deg, 0.3 * u.rad, 350 * u.eV)
     flux = jb.pulse_profile(st, spot, 60 * u.deg, 1e3 * ENERGIES * u.eV, PHASES, 200 * u.pc, emission=emission, **star)
     assert_allclose(flux, pulse(st, jb.Spot(np.pi / 4, 0.3, 0.35), np.pi / 3, **star), rtol=1e-9, atol=1e-15)
@@ -136,13 +235,28 @@ def test_what_is_impossible_is_named(change, cause):
 
 def test_emission_that_is_not_finite_is_named():
     st, star = schwarzschild(2.0, 12.0)
-    emission = Partial(beamed, np.array([np.nan, 0, 0]))
+    emission = emission_of([np.nan, 0, 0])
     with pytest.raises(jb.InputError, match="emission is not finite for 3 of the energies"):
         jb.pulse_profile(st, jb.Spot(1, 0.3, 0.35), 1.0, ENERGIES, PHASES, emission=emission, **star)
 
 
 def bright_side(colatitude, longitude):
     return 0.35 * jnp.exp(0.4 * (jnp.sin(colatitude) * jnp.cos(longitude - 1) + 0.5 * jnp.cos(colatitude)))
+
+
+def circle(radius, kT, colatitude, longitude):
+    nearness = jnp.cos(colatitude) * np.cos(1.2) + jnp.sin(colatitude) * np.sin(1.2) * jnp.cos(longitude)
+    return jnp.where(nearness > jnp.cos(radius), kT, 0)
+
+
+@pytest.mark.slow
+def test_a_map_with_an_edge_is_announced():
+    st, star = schwarzschild(2.0, 12.0, 0.0084)
+    for radius in (0.01, 0.3, 1.5):
+        with pytest.warns(UserWarning, match="not resolved.*sharp edge"):
+            pulse(st, Partial(circle, radius, 0.35), 1.0, **star)
+    with pytest.raises(jb.InputError, match="map of kT must be finite and not negative"):
+        pulse(st, Partial(circle, 0.3, -0.35), 1.0, **star)
 
 
 @pytest.mark.slow

@@ -1,7 +1,7 @@
 """The image of a star on the screen, as smooth functions of the rays' labels that all spots and phases share."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,16 @@ from jax import Array, lax
 
 from jaxbacklund.core.spacetime import Spacetime
 from jaxbacklund.jaxtools.compiling import quick_jit
+from jaxbacklund.jaxtools.derivatives import derivative_order
 from jaxbacklund.jaxtools.status import Status, first_status, isolated
+from jaxbacklund.jaxtools.sums import map_where
 from jaxbacklund.jaxtools.tracing import standard_promotion
+from jaxbacklund.light.pulse.relabelling import relabelled, slide_of_rings
 from jaxbacklund.light.rays.equations import horizon_factor, travel_time
 from jaxbacklund.light.rays.landings import (
     ANNULI,
-    Annulus,
     Landings,
+    annulus_of,
     annulus_series,
     bending,
     for_each_annulus,
@@ -25,6 +28,7 @@ from jaxbacklund.light.rays.landings import (
 )
 from jaxbacklund.light.rays.shooting import scaled
 from jaxbacklund.light.rays.table import MetricTable, surface_series, tabulate
+from jaxbacklund.models.oblate_schwarzschild import approximate_gravity
 from jaxbacklund.numerics import series
 from jaxbacklund.physics.coordinates import Spheroidal
 from jaxbacklund.physics.equipotential import corotating_potential
@@ -67,51 +71,68 @@ class StarImage(NamedTuple):
 
     inclination: Array
     reach: Array
+    slide: Array  # of the rings from Schwarzschild's to the true ones
     light: Array  # Its series, indexed [annulus, function, ...]
+    miss: Array  # for each annulus, how far its visible rays are from their rings
 
 
 class SeenStar(NamedTuple):
     """A star as the observer sees it. After a fault it is a harmless stand-in, without derivatives."""
 
     image: StarImage
-    gravity: Array  # Its Chebyshev series in cos θ, in cm/s²
+    gravity: Array  # in cm/s²: its Chebyshev series in cos θ, and last the factor of a term in |cos θ|
     fault: Array
 
+    def gravity_at(self, colatitude: Array) -> Array:
+        """Return the gravity on rings."""
+        y = jnp.cos(colatitude)
+        return series.chebyshev_sum(self.gravity[:-1], y) + self.gravity[-1] * jnp.abs(y)
 
-def off_axis(angle: Array) -> Array:
+
+def off_axis(angle: Array, distance: Any = _OFF_AXIS) -> Array:
     """Move a colatitude a hair away from the poles, and keep its derivative."""
-    return angle + lax.stop_gradient(jnp.clip(angle, _OFF_AXIS, np.pi - _OFF_AXIS) - angle)
+    return angle + lax.stop_gradient(jnp.clip(angle, distance, np.pi - distance) - angle)
 
 
-def see_star(st: Spacetime, surface: Surface, Omega: Array, inclination: Array, resolution: float) -> SeenStar:
-    """Trace the rays. Only the table is compiled anew for another order of the spacetime."""
+def see_star(
+    st: Spacetime, surface: Surface, Omega: Array, inclination: Array, resolution: float, approximate: bool = False
+) -> SeenStar:
+    """Trace the rays. Only the table is compiled anew for another order of the spacetime.
+
+    An `approximate` star has the gravity of the oblate Schwarzschild approximation, and not that of its metric.
+    """
 
     def traced(st: Spacetime, surface: Surface, Omega: Array, inclination: Array) -> SeenStar:
-        return _star(_table(st, surface, resolution), Omega, inclination, resolution)
+        return _star(tabulated_star(st, surface, resolution), Omega, inclination, resolution, approximate)
 
     return isolated(traced, lambda star: star.fault != 0, st, surface, Omega, inclination)
 
 
 @partial(quick_jit, level=0, static_argnums=2)
-def _table(st: Spacetime, surface: Surface, resolution: float) -> MetricTable:
+def tabulated_star(st: Spacetime, surface: Surface, resolution: float) -> MetricTable:
+    """Return the table of the metric outside a surface."""
     shape = surface_series(Spheroidal.of(st), surface, 1 + scaled(14, resolution))
     return tabulate(st, shape, min(3 + scaled(4, resolution), 13), 5 + scaled(4, resolution))
 
 
 @partial(jax.jit, static_argnums=3)
 @standard_promotion
-def _star(table: MetricTable, Omega: Array, inclination: Array, resolution: float) -> SeenStar:
+def _star(table: MetricTable, Omega: Array, inclination: Array, resolution: float, approximate: bool) -> SeenStar:
     y = jnp.asarray(series.chebyshev_nodes(_GRAVITY_TERMS))
     u = table.surface_u(y)
     (metric, sigma), slopes = table.metric_with_slopes(u, y)
     # With an odd number of nodes, the middle one is the equator.
     R_circ, potential = jnp.sqrt(metric.g_phiphi[y.size // 2]), corotating_potential(metric, Omega)
-    image, beyond = _star_image(table, off_axis(inclination), Omega, R_circ, resolution)
+    # Seen along the axis, the caustic lies on a pole. The error of its rings then has a curvature of 1/sin i.
+    seen_from = off_axis(inclination, jnp.where(derivative_order(inclination) > 1, 1e-4, _OFF_AXIS))
+    image, beyond = _star_image(table, seen_from, Omega, R_circ, resolution)
 
     # The gravity is the proper acceleration |∇V| of the turning surface.
     by_u, by_y = corotating_potential(slopes, Omega) / (2 * potential)
     gravity = u * jnp.sqrt((horizon_factor(table.chart, u) * (u * by_u) ** 2 + (1 - y * y) * by_y**2) / sigma)
-    gravity = series.chebyshev_transform(y.size) @ gravity / MODERN.acceleration
+    smooth, cusp = approximate_gravity(table.chart.M, R_circ, Omega, y)
+    gravity, cusp = jnp.where(approximate, smooth, gravity), jnp.where(approximate, cusp, 0)
+    gravity = jnp.append(series.chebyshev_transform(y.size) @ gravity, cusp) / MODERN.acceleration
 
     faults = {
         ImageFault.NOT_FINITE: ~(
@@ -123,7 +144,10 @@ def _star(table: MetricTable, Omega: Array, inclination: Array, resolution: floa
     }
     fault = first_status(faults)
     uniform = jnp.zeros(image.light.shape).at[0, :, 0, 0].set(1)
-    stand_in = StarImage(jnp.ones(()), jnp.ones(()), uniform), 1e14 * jnp.eye(y.size)[0]
+    stand_in = (
+        StarImage(jnp.ones(()), jnp.ones(()), jnp.zeros(()), uniform, 0 * ANNULI[1:]),
+        1e14 * jnp.eye(gravity.size)[0],
+    )
     image, gravity = jax.tree.map(partial(jnp.where, fault == 0), (image, gravity), stand_in)
     return SeenStar(image, gravity, fault)
 
@@ -132,18 +156,31 @@ def _star_image(
     table: MetricTable, inclination: Array, Omega: Array, R_circ: Array, resolution: float
 ) -> tuple[StarImage, Array]:
     """Return the image of a star that turns at Ω, and the share of its area that the rays do not reach."""
-    use, reach = partial(_light, table, inclination, Omega, R_circ, resolution), reach_of(table)
-    light, beyond, missed = for_each_annulus(use, table, inclination, resolution)
+    reach = reach_of(table)
+    traced = partial(ray_series, table, inclination, Omega, R_circ)
+    known, missed = for_each_annulus(traced, table, inclination, resolution)
+    slide = slide_of_rings(inclination, reach, known[1, :3], known[1, -2])
+
+    def on_rings(index: Array) -> tuple[Array, Array, Array]:
+        annulus = annulus_of(reach, index)
+        (*screen, azimuth, mu, g), turn, miss = relabelled(annulus, index, inclination, slide, known[index])
+        area = annulus.jacobian(jnp.stack(screen))
+        # Near a photon orbit the area falls as exp(-ψ), so what is left is about its last value per unit ψ.
+        beyond = 2 * annulus.outer * jnp.where(mu[-1] > 0, area[-1], 0).mean()
+        light = annulus_series(jnp.stack(Light(area, azimuth - turn, mu, g)))
+        return light, (jnp.abs(miss) * jnp.clip(mu / 0.05, 0, 1)).max(), lax.stop_gradient(beyond)
+
+    light, miss, beyond = map_where(reach > ANNULI[:-1], on_rings)
     lost = beyond[(ANNULI[1:] < reach).sum()] / R_circ**2
-    return StarImage(inclination, reach, light), jnp.where(missed.any(), 1, lost)
+    return StarImage(inclination, reach, slide, light, miss), jnp.where(missed.any(), 1, lost)
 
 
-def _light(
-    table: MetricTable, inclination: Array, Omega: Array, R_circ: Array, resolution: float, rays: Landings
-) -> tuple[Array, Array, Array]:
-    """Return the series on an annulus, the area of the image outside it over π, and whether rays missed."""
-    ray, psi = rays.ray, bending(rays.label)
-    y, u, screen = ray.direction[2], ray.u, rays.label * (rays.b / psi)
+def ray_series(
+    table: MetricTable, inclination: Array, Omega: Array, R_circ: Array, rays: Landings
+) -> tuple[Array, Array]:
+    """Return the series of the rays' deviation, screen point, azimuth, μ and g, and whether any ray missed."""
+    ray, screen = rays.ray, rays.label * (rays.b / bending(rays.label))
+    y, u = ray.direction[2], ray.u
     metric, sigma = table.metric(u, y)
     g = jnp.sqrt(corotating_potential(metric, Omega)) / (1 + Omega * screen[0] * jnp.sin(inclination))
 
@@ -154,55 +191,4 @@ def _light(
     azimuth = ray.drag + Omega * travel_time(table.chart.M, ray, R_circ)
 
     deviation = ray.direction - great_circle(inclination, rays.label)[0]
-    known = annulus_series(jnp.concatenate([deviation, screen, jnp.stack([azimuth, mu, g])]))
-    screen, (azimuth, mu, g), turn = _on_rings(rays.annulus, inclination, rays.label, known, resolution)
-    area = rays.annulus.jacobian(screen)
-    # Near a photon orbit the area falls as exp(-ψ), so what is left is about its last value per unit ψ.
-    beyond = 2 * jnp.where(mu[-1] > 0, psi[-1] * area[-1], 0).mean()
-    return annulus_series(jnp.stack(Light(area, azimuth - turn, mu, g))), lax.stop_gradient(beyond), rays.missed
-
-
-def _on_rings(
-    annulus: Annulus, inclination: Array, nominal: Array, known: Array, resolution: float
-) -> tuple[Array, ...]:
-    """Evaluate series for the rays that land on the same rings as Schwarzschild's rays with the labels `nominal`.
-
-    `known` holds the series of the deviation from Schwarzschild's landing point, of the point on the screen, and of
-    other functions. Return the last two, and the turn about the axis from the one landing point to the other. That turn
-    is 0, except near a caustic: there all χ lead to one point, so a miss across the ray cannot be mended by χ.
-    """
-    target, along = great_circle(inclination, nominal)
-    across, psi = jnp.cross(target, along, axis=0), bending(nominal)
-    east = jnp.stack([-target[1], target[0], jnp.zeros_like(psi)])
-    east_along, east_across = (east * along).sum(0), (east * across).sum(0)
-    outwards, sideways = nominal / psi, jnp.stack([-nominal[1], nominal[0]])
-
-    # A miss m across the ray is mended by δχ, which moves the ray by sin ψ δχ, and by a turn δφ, which moves it by
-    # e δφ for e = `east_across`. The step (39) minimises w δχ² + δφ² + (m + sin ψ δχ + e δφ)²/d. Neither helps at
-    # two points of a caustic, where sin ψ = e = 0. The damping d leaves the miss there, over a region that shrinks as
-    # the resolution grows.
-    sine, weight, damping = jnp.sin(psi), _caustic_weight(psi), 0.3 / resolution**2
-    inverse = 1 / (sine**2 + weight * (east_across**2 + damping))
-
-    def improve(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        label, turn = state
-        values = annulus.evaluate(known, label)
-        x, y, z = great_circle(inclination, label)[0] + values[:3]
-        miss = jnp.stack([x - turn * (y + turn * x / 2), y + turn * (x - turn * y / 2), z]) - target
-        share = (miss * across).sum(0) * inverse
-        more = -share * weight * east_across
-        label -= ((miss * along).sum(0) + more * east_along) * outwards + share * sine * sideways
-        return (label, turn + more), (values, turn)
-
-    values, turns = lax.scan(improve, (nominal, jnp.zeros_like(psi)), length=4)[1]
-    return values[-1, 3:5], values[-1, 5:], turns[-1]
-
-
-def _caustic_weight(psi: Array) -> Array:
-    """Return the w that lets a turn share in a step. It is 1 around the caustics at ψ = π and 2π, where χ fails.
-
-    Between and before them it falls smoothly to 0 over half a radian, and the step becomes Newton's in χ alone.
-    """
-    width, second_from = 0.5, 1.6 * np.pi
-    distances = psi - np.pi, jnp.minimum(psi - second_from, 0)
-    return jnp.exp(-((distances[0] / width) ** 2)) + jnp.exp(-((distances[1] / width) ** 2))
+    return annulus_series(jnp.concatenate([deviation, screen, jnp.stack([azimuth, mu, g])])), rays.missed

@@ -1,8 +1,9 @@
 """The pulse profile of a rotating star: its arguments, their checks and their units."""
 
+import dataclasses
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Literal, TypedDict, Unpack, overload
+from typing import Any, Literal, NamedTuple, NoReturn, TypedDict, Unpack, overload
 
 import jax
 import jax.numpy as jnp
@@ -21,13 +22,15 @@ from jaxbacklund.inputs import (
     require,
     static_number,
 )
-from jaxbacklund.jaxtools.tracing import is_concrete, standard_promotion
-from jaxbacklund.jaxtools.undefined import up_to_order
+from jaxbacklund.jaxtools.tracing import is_concrete, standard_promotion, without_derivative
+from jaxbacklund.jaxtools.undefined import undefined_if, up_to_order
 from jaxbacklund.light.pulse.emission import Atmosphere, Emission, Spot, TemperatureMap, blackbody
+from jaxbacklund.light.pulse.errors import Roughness, caution, disturbed, estimate, redshift_range, roughness, sampled
 from jaxbacklund.light.pulse.image import ImageFault, SeenStar, see_star
-from jaxbacklund.light.pulse.quadrature import map_flux, spot_flux
+from jaxbacklund.light.pulse.quadrature import Rule, for_second_order, map_flux, spot_flux
 from jaxbacklund.light.rays.shooting import RESOLUTIONS
-from jaxbacklund.physics.model import Model, length_unit, rotation_rate, split_model
+from jaxbacklund.models import oblate_schwarzschild
+from jaxbacklund.physics.model import Model, length_unit, rotation_rate, split_model, warn_caller
 from jaxbacklund.physics.surface import Surface
 from jaxbacklund.units import KILOPARSEC
 
@@ -107,10 +110,12 @@ def pulse_profile(
         surface: The star's shape, in place of the model's.
         Omega: The star's angular velocity in radians per km, 2π f/c, in place of the model's.
         resolution: Multiplies the number of nodes in every direction, from 0.5 to 8. It is fixed under jit.
-        return_error: Also return an estimate of the error: the distance from the flux at a higher resolution.
+        return_error: Also return an estimate of the error, from the flux at a higher resolution. At each energy it is
+            the largest over the phases.
 
     Returns:
-        Photons/cm²/s/keV, indexed [energy, phase]. With `return_error`, that and its error.
+        Photons/cm²/s/keV, indexed [energy, phase]. With `return_error`, that and its error. Outside jit a warning
+        tells if the flux may be off by 1% of its peak.
 
     Raises:
         InputError: If the star, a spot or the emission is impossible. Under jit or vmap the flux is NaN instead.
@@ -135,17 +140,62 @@ def pulse_profile(
 
     Omega, inclination = rotation_rate(model, surface, Omega), polar_angle(inclination, "inclination")
     sources = _as_pytree(spots) if callable(spots) else _checked_spots(spots)
+    rule = Rule(static_number(resolution, "resolution", *RESOLUTIONS))
+    approximate = getattr(model, "method", None) == oblate_schwarzschild.METHOD
+    see = partial(see_star, st, surface, Omega, inclination, approximate=approximate)
+    pulse = _Pulse(see(rule.resolution), Omega, sources, _as_pytree(emission), energies, phases, distance)
+    flux = _checked_flux(pulse, rule)
 
-    def profile(resolution: float) -> Array:
-        star = see_star(st, surface, Omega, inclination, resolution)
-        raise_if_known(star.fault, ImageFault)
-        flux, undefined = _profile(star, Omega, sources, _as_pytree(emission), energies, phases, distance, resolution)
-        if is_concrete(undefined) and np.any(undefined):
-            raise InputError(_undefined_emission(emission, np.ravel(energies)[np.asarray(undefined)]))
-        return up_to_order(2, flux, "a pulse")
+    def shaped(x: Array) -> Array:
+        return up_to_order(2, x.reshape(energies.shape + phases.shape), "a pulse")
 
-    flux = profile(resolution := static_number(resolution, "resolution", *RESOLUTIONS))
-    return (flux, jnp.abs(flux - profile(_FINER * resolution))) if return_error else flux
+    if return_error:
+        finer = Rule(_FINER * rule.resolution, ring_sets=2)
+        reference = _checked_flux(pulse._replace(star=see(finer.resolution)), finer)
+        return shaped(flux), shaped(_error(pulse, rule, flux, reference))
+    if is_concrete(known := without_derivative(flux)):
+        _error(without_derivative(pulse), rule, known, known)
+    return shaped(flux)
+
+
+class _Pulse(NamedTuple):
+    """All that a flux depends on."""
+
+    star: SeenStar
+    Omega: Array
+    sources: list[Spot] | TemperatureMap
+    emission: Emission
+    energies: Array
+    phases: Array
+    distance: Array
+
+
+def _checked_flux(pulse: _Pulse, rule: Rule) -> Array:
+    """Return the flux [energy, phase], or raise if it is known to have failed."""
+    raise_if_known(pulse.star.fault, ImageFault)
+    flux, undefined, refused = _flux(pulse, rule)
+    if is_concrete(refused) and refused:
+        raise NotImplementedError(
+            "A second derivative of this pulse is not offered: at some phase a spot's edge lies on the caustic right "
+            "behind the star, or a spot is smaller than 1e-4 radians. Take differences of the first derivative."
+        )
+    if is_concrete(undefined) and np.any(undefined):
+        _raise_undefined(without_derivative(pulse), np.asarray(undefined))
+    return flux
+
+
+def _error(pulse: _Pulse, rule: Rule, flux: Array, finer: Array) -> Array:
+    """Return the estimate of the error, which is one number for each energy, and warn if it is known to be large."""
+    other = _flux(pulse._replace(star=disturbed(pulse.star)), dataclasses.replace(rule, stagger=0.499))[0]
+    is_smooth = isinstance(pulse.emission, Atmosphere) or getattr(pulse.emission, "func", None) is blackbody
+    rough = Roughness()
+    if not (is_smooth and isinstance(pulse.sources, list)):
+        rough = roughness(pulse.star, pulse.sources, pulse.emission, pulse.energies.ravel())
+    error = estimate(flux, other, finer, rough)
+    known = without_derivative((flux, error, rough, pulse.energies))
+    if is_concrete(known) and (message := caution(*jax.device_get(known))):
+        warn_caller(message)
+    return error
 
 
 def _as_pytree(function: Any) -> Any:
@@ -164,34 +214,37 @@ def _checked_spots(spots: Any) -> list[Spot]:
         spot = Spot(**{key: real_number(getattr(spot, key), f"{name} {key}", unit) for key, unit in units.items()})
         fields: Any = spot
         require(fields.colatitude, lambda x: (x >= 0) & (x <= np.pi), f"{name} colatitude must be 0 to pi radians")
-        require(fields.radius, lambda x: (x > 0) & (x <= np.pi), f"{name} radius must be above 0, up to pi radians")
+        require(fields.radius, lambda x: (x >= 1e-12) & (x <= np.pi), f"{name} radius must be 1e-12 to pi radians")
         require(fields.kT, lambda x: (x > 0) & (x < 1e3), f"{name} kT must be above 0 and below 1000, in keV")
         checked.append(spot)
     return checked
 
 
-def _undefined_emission(emission: Emission, energies: np.ndarray) -> str:
-    table = f" This one is\n{emission!r}" if isinstance(emission, Atmosphere) else ""
-    return (
-        f"The emission is not finite for {energies.size} of the energies, such as {energies[0]:g} keV, or a map of kT "
-        "is negative. A table must cover kT, the gravity, and the energies as the surface emits them, which are "
-        f"higher than observed.{table}"
+def _raise_undefined(pulse: _Pulse, undefined: np.ndarray) -> NoReturn:
+    """Name the cause of an emission that is not finite at some of the energies."""
+    energies = np.ravel(pulse.energies)[undefined]
+    if isinstance(pulse.sources, list):
+        centre, radius, kT, _ = np.transpose([jax.tree.leaves(spot) for spot in pulse.sources])
+        colatitude = np.clip(centre + np.linspace(-1, 1, 33)[:, None] * radius, 0, np.pi)
+    else:
+        colatitude, kT = np.broadcast_arrays(*without_derivative(sampled(pulse.sources, 64)))
+        require(kT, lambda x: x >= 0, "The map of kT must be finite and not negative, in keV")
+        colatitude, kT = colatitude[kT > 0], kT[kT > 0]
+    if isinstance(pulse.emission, Atmosphere):
+        # The table names the quantity that has left its range.
+        emitted = energies[[energies.argmin(), energies.argmax()]] / np.asarray(redshift_range(pulse.star))[::-1]
+        pulse.emission(emitted[:, None, None], 0.5, kT, pulse.star.gravity_at(jnp.asarray(colatitude)))
+    raise InputError(
+        f"The emission is not finite for {energies.size} of the energies, such as {energies[0]:g} keV. It must cover "
+        "kT, the gravity, all angles, and the energies as the surface emits them, which are higher than observed."
     )
 
 
-@partial(jax.jit, static_argnames="resolution")
+@jax.jit
 @standard_promotion
-def _profile(
-    star: SeenStar,
-    Omega: Array,
-    sources: list[Spot] | TemperatureMap,
-    emission: Emission,
-    energies: Array,
-    phases: Array,
-    distance: Array,
-    resolution: float,
-) -> tuple[Array, Array]:
-    """Return the flux, and the energies at which the emission failed."""
+def _flux(pulse: _Pulse, rule: Rule) -> tuple[Array, Array, Array]:
+    """Return the flux, the energies at which the emission failed, and whether a second derivative is refused."""
+    star, Omega, sources, emission, energies, phases, distance = pulse
     sound = (star.fault == 0) & (distance > 0)
     sound &= (energies > 0).all() & jnp.isfinite(energies.sum() + phases.sum() + distance)
     if isinstance(sources, list):
@@ -205,10 +258,10 @@ def _profile(
 
     E, cycles, sense = safe(energies.ravel()), safe(phases.ravel()), jnp.where(Omega < 0, -2 * np.pi, 2 * np.pi)
     if isinstance(sources, list):
-        spots = safe(spots)
-        flux = spot_flux(star, spots, emission, E, sense * (cycles - spots.phase[:, None]), resolution)
+        azimuths = sense * (cycles - safe(spots.phase)[:, None])
+        spots, rule, refused = for_second_order(star.image, safe(spots), azimuths, rule)
+        flux = spot_flux(star, spots, emission, E, azimuths, rule)
     else:
-        flux = map_flux(star, sources, emission, E, sense * cycles, resolution)
-    photons = flux.photons / (safe(distance) * KILOPARSEC) ** 2
-    photons = jnp.where(sound & ~flux.undefined[:, None], photons, jnp.nan)
-    return photons.reshape(energies.shape + phases.shape), flux.undefined
+        flux, refused = map_flux(star, sources, emission, E, sense * cycles, rule), jnp.array(False)
+    photons = undefined_if(refused, flux.photons / (safe(distance) * KILOPARSEC) ** 2)
+    return jnp.where(sound & ~flux.undefined[:, None], photons, jnp.nan), flux.undefined, refused

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbacklund.jaxtools.batches import map_where
+from jaxbacklund.jaxtools.sums import map_where
 from jaxbacklund.light.rays.equations import Ray, launch, observer_frame
 from jaxbacklund.light.rays.shooting import Steps, aim, fly, scaled
 from jaxbacklund.light.rays.table import MetricTable
@@ -115,27 +115,25 @@ def annulus_of(reach: Array, index: Array) -> Annulus:
 def for_each_annulus(use: Callable[[Landings], T], table: MetricTable, inclination: Array, resolution: float) -> T:
     """Return use(rays), stacked over the annuli. For one that the star does not need it is 0, and costs nothing."""
     reach, flight = reach_of(table), partial(_flight, resolution)
-    shape = scaled(14, resolution), scaled(24, resolution)
+    shape, fixed = (scaled(14, resolution), scaled(24, resolution)), lax.stop_gradient((table, inclination, reach))
 
-    def target(index: Array) -> tuple[Annulus, Array, Any]:
+    def target(index: Array, table: MetricTable, inclination: Array, reach: Array) -> tuple[Annulus, Array, Any]:
         annulus = annulus_of(reach, index)
         label = annulus.nodes(*shape)
         return annulus, label, (table, inclination, annulus.outer, label.reshape(2, -1))
 
     def search(index: Array) -> tuple[Array, Array]:
-        _, label, parameters = target(index)
-        return aim(flight, parameters, _first_guess(table, inclination, label).ravel(), jnp.array(1.2))
+        _, label, parameters = target(index, *fixed)
+        return aim(flight, parameters, _first_guess(*fixed[:2], label).ravel(), jnp.array(1.2))
 
-    def result(index: Array, log_b: Array, rows: Array) -> T:
-        annulus, label, parameters = target(index)
-        log_b, rows = implicit_results(flight, parameters, log_b, rows)
+    def result(index: Array) -> T:
+        annulus, label, parameters = target(index, table, inclination, reach)
+        log_b, rows = implicit_results(flight, parameters, *(x[index] for x in found))
         missed = ~(jnp.abs(rows[-1]).max() < 1e-6)
         return use(Landings(annulus, label, jnp.exp(log_b).reshape(shape), Ray.of(rows.reshape(-1, *shape)), missed))
 
-    # Under vmap another star may need an annulus. This one then traces its disc again, which is sure to be harmless.
-    needed = reach > ANNULI[:-1]
-    indices = jnp.where(needed, jnp.arange(needed.size), 0)
-    return map_where(needed, result, indices, *lax.stop_gradient(map_where(needed, search, indices)))
+    found = map_where(reach > ANNULI[:-1], search)
+    return map_where(reach > ANNULI[:-1], result)
 
 
 def _first_guess(table: MetricTable, inclination: Array, label: Array) -> Array:

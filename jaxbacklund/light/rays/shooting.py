@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbacklund.jaxtools.devices import any_in_batch
@@ -32,16 +33,17 @@ def scaled(count: int, resolution: float) -> int:
 
 
 class Steps(NamedTuple):
-    """How many steps a flight takes, and a fixed bound on that."""
+    """The share of a flight that each step takes. Those that are not needed take none."""
 
-    taken: Array
-    most: int
+    shares: Array
 
     @classmethod
     def for_angle(cls, angle: Array, largest: float, resolution: float) -> "Steps":
         """Return the steps for rays that turn through `angle`, which is at most `largest`."""
-        size = 1.5 / resolution**0.5
-        return cls(jnp.ceil(lax.stop_gradient(angle) / size), int(largest / size) + 1)
+        # A further step grows in from nothing, since a sudden one would make the result jump by the steps' error.
+        size, onset = 1.5 / resolution**0.5, 0.25
+        lengths = jnp.clip((angle / size - np.arange(int(largest / size + onset) + 1)) / onset + 1, 0, 1)
+        return cls(lengths / lengths.sum())
 
 
 def fly(medium: Medium, start: Array, L: Array, span: Array, steps: Steps, pace: Callable | None = None) -> Ray:
@@ -56,11 +58,10 @@ def fly(medium: Medium, start: Array, L: Array, span: Array, steps: Steps, pace:
     def step(state: Array, size: Array) -> Array:
         return runge_kutta.step(equations, runge_kutta.method(8), state, size).state
 
-    def advance(state: Array, needed: Array) -> tuple[Array, None]:
-        size = jnp.where(needed, span / steps.taken, 0)
-        return lax.cond(any_in_batch(needed), step, lambda state, _: state, state, size), None
+    def advance(state: Array, share: Array) -> tuple[Array, None]:
+        return lax.cond(any_in_batch(share > 0), step, lambda state, _: state, state, share * span), None
 
-    ray = Ray.of(lax.scan(advance, start, jnp.arange(steps.most) < steps.taken)[0])
+    ray = Ray.of(lax.scan(advance, start, steps.shares)[0])
     # The steps are too long for a ray that is captured, and its direction is then no unit vector.
     return ray._replace(u=jnp.where(jnp.abs((ray.direction**2).sum(0) - 1) < 0.01, ray.u, jnp.nan))
 
