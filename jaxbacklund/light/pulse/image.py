@@ -140,7 +140,7 @@ def _star(table: MetricTable, Omega: Array, inclination: Array, resolution: floa
         ),
         ImageFault.NOT_SMOOTH: table.truncation() > 1e-3,
         ImageFault.TOO_FAST: ~(potential > 0).all(),
-        ImageFault.TOO_COMPACT: ~(beyond < 5e-3) | ~jnp.isfinite(image.light.sum()),
+        ImageFault.TOO_COMPACT: ~(beyond < 6e-3) | ~jnp.isfinite(image.light.sum()),
     }
     fault = first_status(faults)
     uniform = jnp.zeros(image.light.shape).at[0, :, 0, 0].set(1)
@@ -165,8 +165,9 @@ def _star_image(
         annulus = annulus_of(reach, index)
         (*screen, azimuth, mu, g), turn, miss = relabelled(annulus, index, inclination, slide, known[index])
         area = annulus.jacobian(jnp.stack(screen))
-        # Near a photon orbit the area falls as exp(-ψ), so what is left is about its last value per unit ψ.
-        beyond = 2 * annulus.outer * jnp.where(mu[-1] > 0, area[-1], 0).mean()
+        # Near a photon orbit the area falls as exp(-ψ), so what is left is about its last value per unit ψ. The
+        # mean of three nodes evens out the error of the series, which is largest at its end.
+        beyond = 2 * annulus.outer * jnp.where(mu[-1] > 0, area[-3:].mean(0), 0).mean()
         light = annulus_series(jnp.stack(Light(area, azimuth - turn, mu, g)))
         return light, (jnp.abs(miss) * jnp.clip(mu / 0.05, 0, 1)).max(), lax.stop_gradient(beyond)
 
