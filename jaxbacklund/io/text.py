@@ -200,7 +200,8 @@ def split_numbers(line: str, width: int | None = None) -> tuple[list[str], str]:
         row = re.sub(r"([,;])\s*(?=\1)", r"\1nan", row.strip(" \t,;\\"))
     fields = row.replace(";", " ").split()
     if width is None:
-        decimal_commas = ";" in row or (len(fields) > 1 and None not in parse_numbers(fields))
+        words = [field for field, number in zip(fields, parse_numbers(fields), strict=True) if number is None]
+        decimal_commas = ";" in row or (len(fields) - len(words) > 1 and "," not in "".join(words))
     else:
         decimal_commas = len(fields) == width and not any(field.endswith(",") for field in fields)
     return fields if decimal_commas else " ".join(fields).replace(",", " ").split(), line[end:]

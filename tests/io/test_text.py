@@ -39,6 +39,11 @@ def test_a_row_of_numbers_in_any_spelling(line, width, comment):
     assert (parse_numbers(fields), rest) == ([1.5, -2, 300], comment)
 
 
+@pytest.mark.parametrize("line", ["1,5\t2,5\t56Fe", "1.5,2.5,56Fe", "1,5;2,5;56Fe"])
+def test_a_label_does_not_hide_decimal_commas(line):
+    assert parse_numbers(split_numbers(line)[0]) == [1.5, 2.5, None]
+
+
 def test_an_empty_cell_keeps_its_place():
     np.testing.assert_array_equal(parse_numbers(split_numbers("1,,3")[0]), [1, np.nan, 3])
 

@@ -124,6 +124,9 @@ def test_derivatives_in_the_parameters(make, x):
         (lambda: jb.eos.tabulated([1, 1, 2, 2], [1, 2, 3, 4], unit=None), "4 different pressures"),
         (lambda: jb.eos.tabulated([0.1, 1, 10, 100], [50, 100, 200, 600]), "dyn/cm"),
         (lambda: jb.eos.tabulated(*columns()[1::-1]), "dyn/cm"),
+        (lambda: jb.eos.tabulated(*columns()[:2], unit=None, constants=jb.eos.RNS), "nothing to convert"),
+        (lambda: jb.eos.tabulated(*columns()[:2], constants="RNS"), "constants must be"),
+        (lambda: jb.eos.tabulated(*columns()[:2], crust=""), "crust must be"),
     ],
 )
 def test_bad_matter_is_refused(make, message):
@@ -188,6 +191,42 @@ def test_quantities_are_converted_or_refused():
     ):
         with pytest.raises(jb.InputError, match="is in .* but takes"):
             call()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda e, p, **unit: jb.eos.homogeneous(5e14 * e, **unit),
+        lambda e, p, **unit: jb.eos.strange(1e35 * p, **unit),
+        lambda e, p, **unit: jb.eos.polytrope(2.5, 1e-3 * p / e**2.5, **unit),
+        lambda e, p, **unit: jb.eos.piecewise_polytrope(1e5 * p / e**2, [2, 3], [5e14 * e], **unit),
+        lambda e, p, **unit: jb.eos.from_function(lambda x: e * jnp.sqrt(x / p / 1e5), 1e37 * p, **unit),
+        lambda e, p, **unit: jb.eos.tabulated(
+            columns()[0] * p,
+            columns()[1] * e,
+            columns()[2] * (1 if unit else 1.66053907e15 * e),
+            **{"unit": None} | unit,
+        ),
+    ],
+    ids=["homogeneous", "strange", "polytrope", "pieces", "function", "table"],
+)
+def test_the_unit_only_converts_the_arguments(make):
+    physical, plain = make(1, 1, unit="km"), make(MODERN.density, MODERN.pressure)
+    assert (physical.unit, plain.unit) == ("km", None)
+    for found, expected in zip(jax.tree.leaves(physical), jax.tree.leaves(plain), strict=True):
+        assert_allclose(found, expected, rtol=1e-9)
+
+
+def test_the_constants_only_convert_and_the_baryons_only_count():
+    p, e, n, _ = columns()
+    plain, heavier = jb.eos.tabulated(p, e).curve, jb.eos.tabulated(p, e, 1.01 * n).curve
+    assert_allclose([heavier.h, heavier.p, heavier.e], [plain.h, plain.p, plain.e], rtol=1e-12)
+    assert_allclose([plain.rest_mass, heavier.rest_mass], [1, 1.01], rtol=1e-4)
+    rns = jb.eos.RNS
+    converted = jb.eos.tabulated(p * rns.pressure, e * rns.density, n * 1.66e15 * rns.density, unit=None).curve
+    matter = jb.eos.tabulated(p, e, n, constants=rns)
+    assert matter.constants == rns
+    assert_allclose([*matter.curve.e, matter.curve.rest_mass], [*converted.e, converted.rest_mass], rtol=1e-12)
 
 
 def test_matter_prints_one_line_and_stacks_whatever_its_name():

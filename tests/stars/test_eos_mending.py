@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import cumulative_trapezoid
 
 import jaxbacklund as jb
 from jaxbacklund.stars.eos.crust import crust_caution, missing_radius
@@ -76,8 +77,34 @@ def test_a_crust_of_one_step_is_reported_if_nothing_fills_it():
 def test_rounded_or_lawless_baryon_densities_are_not_followed():
     p, e, n = P[::7], E[::7], N[::7]
     rounded = np.array([float(f"{x:.3g}") for x in n])
-    for other in (rounded, e / 1.66e15):
-        assert_allclose(radius(jb.eos.tabulated(p, e, other)), radius(jb.eos.tabulated(p, e)), rtol=2e-3)
+    expected = radius(jb.eos.tabulated(p, e))
+    assert_allclose(radius(jb.eos.tabulated(p, e, rounded)), expected, rtol=2e-3)
+    for other in (e / 1.66e15, n * 1e39, n / 0.16, np.arange(n.size)):
+        with pytest.warns(jb.StarWarning, match="baryon density does not obey the first law"):
+            matter = jb.eos.tabulated(p, e, other)
+        assert_allclose([radius(matter), matter.curve.rest_mass], [expected, 1], rtol=2e-3)
+
+
+def test_a_crudely_summed_baryon_density_does_not_bend_the_curve():
+    p, e, n = P[::9], E[::9], N[::9]
+    w = e + p / MODERN.c**2
+    crude = n[0] * w / w[0] * np.exp(-cumulative_trapezoid(1 / w, p / MODERN.c**2, initial=0))
+    with pytest.warns(jb.StarWarning, match="baryon density (disagrees|does not obey)"):
+        matter = jb.eos.tabulated(p, e, crude)
+    assert_allclose(matter.curve.h, jb.eos.tabulated(p, e).curve.h, rtol=1e-12)
+
+
+@pytest.mark.parametrize("dummy", [0.0, 1.0])
+def test_a_baryon_density_of_placeholders_is_noted(dummy):
+    matter = jb.eos.tabulated(P, E, np.full(P.size, dummy))
+    assert matter.curve.rest_mass == 1 and "placeholder" in matter.notes[0]
+
+
+@pytest.mark.slow
+def test_traced_columns_that_disagree_are_left_out_too():
+    p, e, n = (column[np.r_[0, 330:400:2]] for column in (P, E, N))
+    traced, plain = jax.jit(jb.eos.tabulated)(p, e, n**0.9).curve, jax.jit(jb.eos.tabulated)(p, e, 0 * n).curve
+    assert_allclose([*traced.h, traced.rest_mass], [*plain.h, 1], rtol=1e-12)
 
 
 @pytest.mark.slow

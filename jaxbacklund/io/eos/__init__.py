@@ -1,7 +1,8 @@
 """Read an equation of state from a file, whose format is recognised by its content.
 
-`rows` finds the numbers and `header` what the text says of them. `columns` decides from both what each column is,
-and writes the notes. `compose` reads CompOSE, which defines its own columns.
+`rows` finds the numbers and `header` what the text says of them. `readings` finds what the columns can be, `columns`
+chooses, and `doubts` notes whatever that choice leaves unexplained. `compose` reads CompOSE, which defines its own
+columns.
 """
 
 import os
@@ -12,11 +13,21 @@ import numpy as np
 from jaxbacklund.inputs import InputError, require_x64
 from jaxbacklund.io.eos import compose
 from jaxbacklund.io.eos.columns import check_physics, from_surface, table_columns
-from jaxbacklund.io.eos.rows import Columns, Folder, array_rectangle, in_archive, numeric_rows, on_disk, text_rectangle
+from jaxbacklund.io.eos.rows import (
+    Columns,
+    Folder,
+    array_rectangle,
+    in_archive,
+    numeric_rows,
+    on_disk,
+    refuse_words,
+    text_rectangle,
+)
 from jaxbacklund.io.text import NUMPY_MARK, ZIP_MARK, PathLike, decode, naming, read_bytes
 from jaxbacklund.jaxtools.tracing import standard_promotion
 from jaxbacklund.stars.eos.analytic import known_names, named, standard_name
-from jaxbacklund.stars.eos.curve import EquationOfState, Note, with_notes
+from jaxbacklund.stars.eos.crust import wants_crust
+from jaxbacklund.stars.eos.curve import EquationOfState, Note, check_constants, with_notes
 from jaxbacklund.stars.eos.table import from_rows
 from jaxbacklund.units import MODERN, Constants
 
@@ -76,7 +87,9 @@ class _Reader:
         table = text_rectangle(rows, self.notes)
         compose.refuse_hot(table.values)
         listed = None if self.given is not None else compose.listed_columns(folder, name, table, self.notes)
-        return listed or table_columns(table, self.given, self.notes)
+        columns = listed or table_columns(table, self.given, self.notes)
+        refuse_words(rows, columns)
+        return columns
 
 
 def input_files(path: str) -> list[str]:
@@ -106,11 +119,13 @@ def read_eos(
 
     The formats of RNS, LORENE, LALSuite and CompOSE are known by their content. Any other table, as text or as NumPy's
     arrays, is read by its header, or else by the one reading that gives neutron-star matter. The limit is 200,000 rows.
+    A word, a column or a row that is not understood, and could matter, is named in a warning or in the error.
 
     Args:
         path: The file, or the folder or zip archive of a CompOSE table. Where there is no such file, a standard name
-            such as "SLy" gives `eos.named`.
+            such as "SLy" gives `eos.named`, which has the SLy crust and takes no other option.
         constants: What converts cgs units, and the solar masses and hertz of `solve_star`: `eos.MODERN` or `eos.RNS`.
+            A table in other units is first brought to cgs with the modern ones.
         columns: The columns in their order, in place of the header, as in "n[fm^-3] _ e[MeV/fm^3] p[MeV/fm^3]". p is
             the pressure, e the energy density, rho the rest-mass density, n the baryon density and _ a column to skip.
         crust: True joins the SLy crust below the first row. Another table, as a path or as an equation of state, joins
@@ -129,13 +144,16 @@ def read_eos(
             f"read_eos takes the path of a table, not a {type(path).__name__}. For arrays use eos.tabulated."
         )
     path = os.fsdecode(path)
-    if name := meant_name(path):
-        if columns is not None or constants != MODERN:
-            raise InputError(f"{name} is a formula, not a table: it takes neither columns nor constants.")
-        return named(name)
+    check_constants(constants)
+    reader = _Reader(columns)
     if isinstance(crust, str | os.PathLike):
         crust = True if meant_name(crust) == "SLy" else read_eos(crust, constants)
-    reader = _Reader(columns)
+        if isinstance(crust, EquationOfState):
+            reader.notes += [Note(f"In the crust's table {crust.name}: {note}") for note in crust.notes]
+    if name := meant_name(path):
+        if columns is not None or constants != MODERN or isinstance(crust, EquationOfState):
+            raise InputError(f"{name} is a formula, not a table: it takes no columns, constants or other crust.")
+        return with_notes(named(name), [Note("The formula already has the SLy crust.")] * wants_crust(crust), name)
     with naming(path):
         if path.isalnum() and not os.path.exists(path):
             raise InputError(f"No such file, and no such name. {known_names(path)}")

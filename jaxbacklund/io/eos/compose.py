@@ -137,7 +137,7 @@ def refuse_hot(table: np.ndarray) -> None:
 
 def listed_columns(folder: Folder, name: str, numbers: Rectangle, notes: list[Note]) -> Columns | None:
     """Return the columns of a cold eos.table, whose eos.quantities lists what it holds; or None if this is none."""
-    table, lines, _ = numbers
+    table, lines = numbers.values, numbers.lines
     if table.shape[1] < 4 or np.ptp(table[:, 0]) > 0 or (listing := beside(folder, name, ".quantities")) is None:
         return None
     values = _numbers(folder, listing)

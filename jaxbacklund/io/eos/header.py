@@ -1,6 +1,6 @@
 """What a table says of itself: units however they are spelled, the label of one column, and a label for each column.
 
-A header may be read in more than one way.
+A header may be read in more than one way. What is not understood is kept, for `doubts` to name.
 """
 
 import functools
@@ -46,6 +46,7 @@ _SPELLINGS = {
             "dyn/cm^2": (MODERN.c**-2, "dyn?(es?)?cm2|ergs?(cm3|cc)|ba|baryes?|gcm1?s2"),
             "kg/m^3": (1e-3, "kgm3"),
             "Pa": (10 * MODERN.c**-2, "pa|pascals?|j(oules?)?m3|nm2|kgm1?s2"),
+            "bar": (1e6 * MODERN.c**-2, "bars?"),
             "MeV/fm^3": (MEV_PER_FM3, "mevfm3"),
             "GeV/fm^3": (1e3 * MEV_PER_FM3, "gevfm3"),
             "fm^-4": (HBAR_C * MEV_PER_FM3, "fm4"),
@@ -85,7 +86,10 @@ _SYSTEMS = {
     r"\bgeom?(etri\w+)?\b|\b[gc]\s*=\s*[gc]\s*=\s*1": "km^-2 m^-2 cm^-2 Msun^-2 fm^-3 cm^-3 m^-3 c^2 MeV",
 }
 
-_FACTOR = re.compile(r"\s*[x×*]?\s*(?:10\s*(?:\^|\*\*)\s*\(?([+-]?\d+)\)?|(\d+\.?\d*e[+-]?\d+))\s*[x×*]?(.*)")
+_FACTOR = re.compile(
+    r"\s*[x×*]?\s*(?:(?:(\d+\.?\d*)\s*[x×*·]?\s*)?10\s*(?:\^|\*\*)\s*\(?([+-]?\d+)\)?"
+    r"|(\d+\.?\d*e[+-]?\d+|\d+\.\d+(?= )|\d\d+(?= )))\s*[x×*]?(.*)"
+)
 
 
 def system_units(text: str) -> tuple[Unit, ...]:
@@ -95,10 +99,10 @@ def system_units(text: str) -> tuple[Unit, ...]:
 
 
 def parse_unit(text: str) -> Unit | None:
-    """Return the unit that this lower-case text spells, perhaps with a power of ten before it; or None."""
+    """Return the unit that this lower-case text spells, perhaps with a factor before it; or None."""
     scaled = _FACTOR.fullmatch(text)
-    if scaled and (unit := parse_unit(scaled[3])):
-        factor = float(scaled[2] or f"1e{scaled[1]}")
+    if scaled and (unit := parse_unit(scaled[4])):
+        factor = float(scaled[3] or f"{scaled[1] or 1}e{scaled[2]}")
         return Unit(f"{factor:g} {unit.name}", unit.measure, factor * unit.size)
     bare = re.sub(r"\b(in|units?( of)?)\b|per|inv(erse)?|minus|baryons?|particles?|nucleons?|[\W_]", "", text)
     bare = re.sub(r"m(odot|sol(ar)?|o(?=km|2))", "msun", bare)
@@ -116,6 +120,17 @@ class Quantity(Enum):
     SPECIFIC = "specific internal energy"
     PER_BARYON = "energy per baryon"
     POTENTIAL = "chemical potential"
+    INTERNAL = "internal energy density"
+
+    def takes(self, unit: Unit) -> bool:
+        """Tell whether this quantity can be in this unit."""
+        measures = {
+            Quantity.NUMBER: (Measure.NUMBER,),
+            Quantity.SPECIFIC: (Measure.RATIO,),
+            Quantity.PER_BARYON: (Measure.ENERGY,),
+            Quantity.POTENTIAL: (Measure.ENERGY, Measure.RATIO),
+        }
+        return unit.measure in measures.get(self, (Measure.DENSITY,))
 
 
 class Label(NamedTuple):
@@ -125,11 +140,14 @@ class Label(NamedTuple):
     units: tuple[Unit, ...] = ()
     bases: tuple[float, ...] = ()  # of the logarithm, if it is one
     total: bool = False  # the name says so, which sets it apart from the parts
+    name: str = ""  # as it is written, without what is in brackets
+    unread: str = ""  # the words that were not understood
+    turned: bool = False  # it stands above the other of two columns
 
 
 UNUSED = Label(())
 
-_P, _E, _RHO, _N, _EPS, _PER, _MU = Quantity
+_P, _E, _RHO, _N, _EPS, _PER, _MU, _INTERNAL = Quantity
 _DENSITY = "(dens?(ity|ities)?)"
 _BARYON = "(b|bar|baryons?|baryonic|nucleon)"
 _ENERGY = "(e|en|ene|ener|energy)"
@@ -146,11 +164,12 @@ _NAMES = {
     f"(var)?rho|{_DENSITY}(rho)?|densidade?|dichte": (_E, _RHO, _N),
     f"specific(internal)?{_ENERGY}{_EPSILON}?|(internal|int){_ENERGY}|{_EPSILON}int(ernal)?|eint": (_EPS, _PER),
     f"{_ENERGY}(per|over)?(a|n|nb|baryon|nucleon|particle)": (_PER,),
+    f"int(ernal)?{_ENERGY}{_DENSITY}": (_INTERNAL,),
     f"{_EPSILON}|{_ENERGY}": (_E, _EPS, _PER),
     f"mu({_BARYON}|n)?|({_BARYON}|neutron)?chem(ical)?pot(ential)?(mu|mub)?": (_MU,),
     "i|j|k|id|idx|index|row|no|(log|pseudo|specific)*(h|enthalpy)h?|c?s2?|v?s2?|cs(q|quared|c2?)|gamma1?|t|temp"
     "|temperature|entropy|(sound)?speed(ofsound)?(squared)?|adiabaticindex|[xy][a-z]{0,3}|mu[a-z]{1,2}|a|z|dpde"
-    "|r|m|radius|mass|lambda": (),
+    "|r|m|radi(us|i)|mass(es)?|lambda": (),
 }
 
 _GREEK = {"ρ": "rho", "ϱ": "rho", "ε": "eps", "ϵ": "eps", "μ": "mu", "γ": "gamma", "☉": "sun", "⊙": "sun", "−": "-"}
@@ -158,6 +177,11 @@ _MARKUP = re.compile(r"\\(math\w\w|text\w*|rm|left|right|cdot|times)\b|\\[,;! ]|
 _LOGARITHM = re.compile(r"(log_?10|lg|ln|log)(?![ -]?enthalpy)[\s_]*(?:of )?(.+)")
 _BRACKETS = re.compile(r"[\[(<]([^\[\]()<>]*(?:\([^()]*\)[^\[\]()<>]*)*)[\])>]")
 _TOTAL = re.compile(r"total|tot|(?<=.)eos$|(?<=.)(array|arr|grid|vals|values|table|tab)$")
+_FILLER = re.compile(r"\W*(\d\d?|[a-z]|the|an|of|in|is|and|units?|none|dimensionless|tot(al)?|eos|matter|fluid)?\W*")
+
+_REST_MASS = re.compile(r"rest[\s_-]?mass|baryon\w*[\s_-](mass[\s_-])?density|density of (the )?baryons")
+_INCLUDED = re.compile(r"\b(incl|contain|with\b|plus\b)|\+")
+_EXCLUDED = re.compile(r"\b(not?|without|minus|less|only)\b|\b(excl|subtract|remov)|w/o")
 
 
 def plain_text(text: str) -> str:
@@ -178,7 +202,7 @@ def _named(name: str) -> Label | None:
 
 def _stated_units(text: str) -> tuple[Unit, ...]:
     unit = parse_unit(text)
-    return (unit,) if unit else system_units(text) if len(text) < 25 else ()
+    return (unit,) if unit else system_units(text) if len(text) < 25 and not re.search(r"\d[\d.e]", text) else ()
 
 
 def _with_unit_behind(text: str) -> Label | None:
@@ -190,23 +214,50 @@ def _with_unit_behind(text: str) -> Label | None:
     return None
 
 
+def _includes_rest_mass(text: str) -> bool:
+    return bool(_REST_MASS.search(text) and _INCLUDED.search(text) and not _EXCLUDED.search(text))
+
+
+def _narrowed(label: Label, other: Label | None) -> Label | None:
+    """Return the label with only those quantities that the other has too, or None if there are none."""
+    common = tuple(each for each in label.quantities or () if other and each in (other.quantities or ()))
+    return label._replace(quantities=common) if common else None
+
+
+def _with_unread(label: Label, *words: str) -> Label:
+    unread = (text for text in (label.unread, *words) if not (_FILLER.fullmatch(text) or _includes_rest_mass(text)))
+    return label._replace(unread=" ".join(unread))
+
+
+def _qualified(label: Label, aside: str) -> Label:
+    """Take in what stands in brackets beside a name: a unit, a symbol, or more of the name, as in rho (rest mass)."""
+    if units := _stated_units(aside):
+        agree = not label.units or set(units) & set(label.units)
+        return label._replace(units=label.units or units) if agree else _with_unread(label, aside)
+    if len(aside) <= 3 and (symbol := _named(aside)) and symbol.quantities:
+        return label
+    names = (_named(text) for text in (aside + label.name, aside + "density", aside))
+    return next(filter(None, (_narrowed(label, name) for name in names)), None) or _with_unread(label, aside)
+
+
 @functools.lru_cache(4096)
 def parse_label(text: str) -> Label:
-    """Return what a label in `plain_text` text says."""
+    """Return what a label in `plain_text` text says, and which of its words were not understood."""
     text = text.strip(" \t#%!:;,|*")[:200]
     bases: tuple[float, ...] = ()
     if logarithm := _LOGARITHM.fullmatch(text):
         bases = {"ln": (math.e,), "log": (10.0, math.e)}.get(logarithm[1], (10.0,))
         text = re.sub(r"^\((.*?)\)(?=\s*(\[|\(|$))", r"\1", logarithm[2])
-    inside = [match[1] for match in _BRACKETS.finditer(text)]
-    units = next(filter(None, map(_stated_units, inside)), ())
+    asides = [match[1] for match in _BRACKETS.finditer(text)]
+    has_units = any(map(_stated_units, asides))
     name = _BRACKETS.sub(" ", text).strip()
-    if not name and not units and inside:
-        name = inside[0]
-    if units := units or _stated_units(name if parse_unit(name) and not _named(name) else ""):
-        label = _named(name) or Label()
-        return label._replace(units=units, bases=bases)
-    return (_named(name) or _with_unit_behind(name) or Label())._replace(bases=bases)
+    if not name and not has_units and asides:
+        name = asides.pop(0)
+    label = _named(name)
+    if label is None and not has_units:
+        label = Label(units=(unit,)) if (unit := parse_unit(name)) else _with_unit_behind(name)
+    label = (label or _with_unread(Label(), name))._replace(name=name, bases=bases)
+    return functools.reduce(_qualified, asides, label)
 
 
 Header = tuple[Label, ...]
@@ -232,7 +283,12 @@ _SEPARATORS = (
     r"\s{2,}",
     r"(?<=[\])])\s+(?![\[(])",
 )
-_GENERAL_UNIT = re.compile(r"\b(?:in|units?\s*(?:of|are|[:=]))\s+(\S+(?: \S+)?)")
+_TITLE = re.compile(r"\b(eos|table|equation|model|data|matter|star|fit|by|from|for)s?\b")
+_CLAUSE_END = rf"[;\n]|\.\s|,{_OUTSIDE_BRACKETS}"
+_BEFORE_UNIT = re.compile(
+    r"\b(?:(?:in (?:the )?)?(?:units?|multiples)\s*(?:(?:of|are|is)\b|[:=])"
+    r"|(?:normali[sz]ed|(?:re)?scaled|divided)(?: (?:to|by|with))?\b|(multiplied|times(?= \d)|factor of)|(in)\b)"
+)
 
 
 def _phrases(line: str) -> list[str]:
@@ -266,11 +322,14 @@ def _splittings(line: str) -> Iterator[list[str]]:
     yield _WORD.findall(line)
 
 
-def _aligned(line: str, width: int, indexed: bool) -> Iterator[Header]:
-    """Yield the ways in which the line has a label for each column. An index in the first column may lack one."""
+def _aligned(line: str, width: int, indexed: bool, labels: int) -> Iterator[Header]:
+    """Yield the ways in which the line has a label for each column.
+
+    An index in the first column may lack one, and so may the further columns of `labels`.
+    """
     for cells in _splittings(line):
-        if len(cells) == width or (indexed and len(cells) == width - 1):
-            yield (UNUSED,) * (width - len(cells)) + tuple(map(parse_label, cells))
+        if width <= len(cells) <= width + labels or (indexed and len(cells) == width - 1):
+            yield (UNUSED,) * (width - len(cells)) + tuple(map(parse_label, cells[:width]))
 
 
 def _beginnings(lines: list[str], width: int) -> Iterator[Header]:
@@ -301,10 +360,12 @@ def _described(text: str) -> Label:
     labels = [parse_label(phrase) for phrase in _phrases(text)]
     units = next((label.units for label in labels if label.units), ())
     named = [label for label in labels if label.quantities]
+    unread = [label.unread for label in labels] * (not _includes_rest_mass(text))
     # "Electron pressure" is no pressure, so the name must come first.
     if not named or labels[0] is not named[0]:
-        return Label(None, units)
-    return min(named, key=lambda label: len(label.quantities or ()))._replace(units=units)
+        return _with_unread(Label(None, units), text.strip())
+    label = min(named, key=lambda label: len(label.quantities or ()))
+    return _with_unread(label._replace(units=units, unread=""), *unread)
 
 
 def _in_prose(lines: list[str], width: int) -> Iterator[Header]:
@@ -318,14 +379,99 @@ def _in_prose(lines: list[str], width: int) -> Iterator[Header]:
             yield labels
 
 
-def _general_units(lines: list[str]) -> tuple[Unit, ...]:
-    """Return the units that the lines give for the table as a whole."""
-    text = " ; ".join(lines)
-    phrases = (match[1].strip(".,;:") for match in _GENERAL_UNIT.finditer(text))
-    stated = {unit for phrase in phrases if (unit := parse_unit(phrase) or parse_unit(phrase.split()[0]))}
+class Statement(NamedTuple):
+    """A sentence on units: the names that it speaks of, if not all; its units, if they are understood; its words."""
+
+    names: list[Label]
+    units: list[Unit]
+    text: str
+
+
+def _leading_units(words: list[str]) -> list[Unit]:
+    """Return the units with which these words begin."""
+    for count in range(min(len(words), 7), 0, -1):
+        if unit := parse_unit(" ".join(words[:count])):
+            return [unit, *_leading_units(words[count:])]
+    return []
+
+
+def _statements(text: str) -> Iterator[Statement]:
+    """Yield what the sentences say of units, as in "densities in units of the saturation density, 2.8e14 g/cm^3"."""
+    for sentence in re.split(r"[;\n]|\.\s", text):
+        marks = list(_BEFORE_UNIT.finditer(sentence))
+        starts, ends = [0, *(mark.end() for mark in marks)], [*(mark.start() for mark in marks[1:]), len(sentence)]
+        for mark, start, end in zip(marks, starts, ends, strict=False):
+            words = re.findall(r"[^\s,=:()\[\]]+", sentence[mark.end() : end])[:20]
+            # A unit that has a name is followed by its size.
+            sizes = (_leading_units(words[i:]) for i, word in enumerate(words) if word[0].isdigit() and not mark[2])
+            units = [] if mark[1] else next(filter(None, sizes), _leading_units(words))
+            subject = [parse_label(phrase) for phrase in _phrases(sentence[start : mark.start()][-200:])]
+            names = [label for label in subject if label.quantities]
+            is_other = not names and any(label.quantities == () and len(label.name) > 1 for label in subject[-3:])
+            is_known = mark[2] or words[:1] in (["c"], ["c^2"]) or system_units(sentence[mark.start() : end])
+            if not is_other and (units or not is_known):
+                yield Statement(names, units, sentence[mark.start() : end].strip(" ,#"))
+
+
+def _general_units(text: str, statements: list[Statement]) -> tuple[Unit, ...]:
+    """Return the units that the text gives for the table as a whole."""
+    stated = dict.fromkeys(unit for statement in statements for unit in statement.units)
     densities = tuple(unit for unit in stated if unit.measure is Measure.DENSITY)
     others = tuple(unit for unit in UNITS.values() if unit.measure is not Measure.DENSITY)
     return densities + others if densities else system_units(text)
+
+
+def _own_units(label: Label, header: Header, statements: list[Statement]) -> tuple[Unit, ...]:
+    """Return the units of the sentences that speak of this column. A name that another column has is that one's."""
+    taken = {other.quantities for other in header} - {label.quantities}
+    units = (
+        unit
+        for names, units, _ in statements
+        if any(_narrowed(label, name) and name.quantities not in taken for name in names)
+        for unit in units
+        if unit.measure in (Measure.DENSITY, Measure.NUMBER) and any(q.takes(unit) for q in label.quantities or ())
+    )
+    return tuple(dict.fromkeys(units))
+
+
+def _defined(label: Label, text: str) -> Label:
+    """Take in what a legend says of a column's name, as in "rho is the rest-mass density"."""
+    definition = rf"(?<![\w/]){re.escape(label.name)}(?:\s*[:=]| +(?:-+|is|denotes|means) )\s*(?:the )?([a-z]{{4}}.*)"
+    for match in re.finditer(definition, "\n".join(re.split(_CLAUSE_END, text))) if label.name else ():
+        meant = _described(match[1])
+        renamed = label._replace(quantities=meant.quantities, unread="")
+        if known := _narrowed(label, meant) or (renamed if meant.quantities and not meant.unread else None):
+            known = known._replace(units=label.units or meant.units, bases=label.bases or meant.bases)
+            return _with_unread(known, meant.unread)
+    return label
+
+
+def _prose(*parts: Sequence[str]) -> str:
+    return "\n".join(plain_text("\n".join(lines).rstrip()[-_MAX_LENGTH:]) for lines in parts)
+
+
+def _worded_lines(preamble: Sequence[str]) -> list[str]:
+    lines = (_LEAD.sub("", line).rstrip(" #") for line in _prose(preamble).split("\n"))
+    return [line for line in lines if re.search("[a-z]", line)]
+
+
+def unknown_header(preamble: Sequence[str], width: int) -> Header:
+    """Return labels that allow everything. If the last line has a word for each column, they keep those as unread."""
+    lines = [line for line in _worded_lines(preamble)[-1:] if not _TITLE.search(line)]
+    header = next((row for line in lines for row in _aligned(line, width, False, 0)), (Label(),) * width)
+    return tuple(Label(unread=label.unread) for label in header)
+
+
+def unread_scales(preamble: Sequence[str], remarks: Sequence[str]) -> list[str]:
+    """Return the words that speak of a unit or a factor, and were not understood."""
+    return [statement.text for statement in _statements(_prose(preamble, remarks)) if not statement.units]
+
+
+def on_rest_mass(preamble: Sequence[str], remarks: Sequence[str], is_energy: bool) -> list[str]:
+    """Return the clauses by which a density may be the rest mass alone or, if it `is_energy` by name, may lack it."""
+    clauses = (clause.strip(" #") for clause in re.split(_CLAUSE_END, _prose(preamble, remarks)))
+    found = (clause for clause in clauses if _REST_MASS.search(clause) and not _includes_rest_mass(clause))
+    return [clause for clause in found if not is_energy or _EXCLUDED.search(clause)]
 
 
 def _worth(header: Header) -> tuple[int, int]:
@@ -335,27 +481,46 @@ def _worth(header: Header) -> tuple[int, int]:
     )
 
 
-def possible_headers(preamble: Sequence[str], width: int, indexed: bool) -> list[Header]:
-    """Return the headers that the lines above a table may be, the likeliest first."""
-    text = plain_text("\n".join(preamble).rstrip()[-_MAX_LENGTH:])
-    lines = [_LEAD.sub("", line).rstrip(" #") for line in text.split("\n")]
-    lines = [line for line in lines if re.search("[a-z]", line)]
-    rows = [header for line in reversed(lines) for header in _aligned(line, width, indexed)]
-    unit_rows = [row for row in rows if any(label.units for label in row) and not _worth(row)[0]]
-    unit_row = max(unit_rows, key=_worth, default=(Label(),) * width)
-    general = _general_units(lines)
+def _unit_row(lines: list[str], width: int, indexed: bool, labels: int) -> Header:
+    """Return the row of units that goes with a row of names, or empty labels."""
+    rows = (
+        row
+        for line in reversed(lines)
+        if not (parse_unit(line) or any(statement.units for statement in _statements(line)))
+        for row in _aligned(line, width, indexed, labels)
+        if not (_worth(row)[0] or any(re.fullmatch(r"\d\.?\d*e?[+-]?\d+", label.name) for label in row))
+        if (any(label.units for label in row) or not _BRACKETS.sub("", line).strip(" \t,;|"))
+    )
+    return max(rows, key=_worth, default=(Label(),) * width)
 
-    def completed(header: Header) -> Header:
-        pairs = zip(header, unit_row, strict=True)
-        return tuple(label._replace(units=label.units or below.units or general) for label, below in pairs)
+
+def possible_headers(
+    preamble: Sequence[str], remarks: Sequence[str], width: int, indexed: bool, labels: int
+) -> list[Header]:
+    """Return the headers that the lines above a table may be, the likeliest first. The `remarks` below may add to them.
+
+    The other arguments are those of `_aligned`.
+    """
+    lines = _worded_lines(preamble)
+    rows = [header for line in reversed(lines) for header in _aligned(line, width, indexed, labels)]
+    text, unit_row = _prose(preamble, remarks), _unit_row(lines, width, indexed, labels)
+    statements = list(_statements(text)) + [Statement([], [unit], line) for line in lines if (unit := parse_unit(line))]
+
+    def completed(header: Header, general: tuple[Unit, ...]) -> Iterator[Label]:
+        for label, below in zip((_defined(label, text) for label in header), unit_row, strict=True):
+            units = label.units or below.units or _own_units(label, header, statements) or general
+            yield label._replace(units=units) if units else _with_unread(label, below.unread)
 
     found = sorted([*rows, *_numbered(lines, width)], key=_worth, reverse=True)
     named = [header for header in found if _worth(header)[0]][:2] or list(_in_prose(lines, width))[:1]
     named = named or list(_beginnings(lines, width))[:1]
     named = named or [header for header in found[:1] if any(label.quantities for label in header)]
-    options = [completed(header) for header in named or [(Label(),) * width]]
+    general = [_general_units(text, statements)]
+    # A sentence on some of the columns need not hold for the others.
+    general += [system_units(text)] * any(statement.names for statement in statements)
+    options = [tuple(completed(header, units)) for units in general for header in named or [(Label(),) * width]]
     # Titles often name the two columns in the other order, as in "pressure against density".
-    options += [header[::-1] for header in options if width == 2]
+    options += [tuple(label._replace(turned=True) for label in header[::-1]) for header in options if width == 2]
     return [header for header in dict.fromkeys(options) if any(label.quantities or label.units for label in header)]
 
 
@@ -369,15 +534,17 @@ def given_header(columns: str | Sequence[str], width: int) -> Header:
         label = UNUSED if cell in ("_", "-", "skip") else parse_label(cell)
         if label.quantities is None:
             raise InputError(f"{excerpt(cell)} is no known name of a column. {COLUMNS_HELP}")
-        if label.quantities and not label.units and cell[-1] in "])" and not label.bases:
+        if label.quantities and label.unread:
             raise InputError(f"{excerpt(cell)} has no known unit. The units are {', '.join(UNITS)}.")
-        labels.append((cell, label))
+        labels.append((cell, label if label.quantities else UNUSED))
     if len(labels) > width:
         raise InputError(f"{len(labels)} columns are named, but the table has {width}.")
     counted = any(label.quantities == (Quantity.NUMBER,) for _, label in labels)
     baryons = (Quantity.REST_MASS, Quantity.NUMBER)
     header = [
-        label._replace(quantities=baryons) if re.search(r"rho\b", cell) and not counted else label
+        label._replace(quantities=baryons)
+        if re.search(r"rho\b", cell) and _RHO in (label.quantities or ()) and not counted
+        else label
         for cell, label in labels
     ]
     return (*header, *(UNUSED,) * (width - len(header)))

@@ -1,4 +1,7 @@
-"""The numbers of a table, from text or from NumPy's arrays, in a folder or an archive. None has a meaning yet."""
+"""The numbers of a table, from text or from NumPy's arrays, in a folder or an archive. None has a meaning yet.
+
+Every line is a row, or text that is handed on with the rows. A word in a row keeps its place, as NaN.
+"""
 
 import io
 import os
@@ -6,7 +9,7 @@ import re
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +21,7 @@ from jaxbacklund.io.text import (
     check_line_lengths,
     check_size,
     excerpt,
+    parse_number,
     parse_numbers,
     plain_numbers,
     read_bytes,
@@ -35,28 +39,40 @@ _TOO_MANY = (
 
 _CELL_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!)")
 _SCIENTIFIC = re.compile(r"[+-]?[\d.,]+[ed][+-]?\d+", re.IGNORECASE)
-_MAX_FOOTER = 20
-_FOOTER = re.compile(r"[\s,;\"]*(?:(?!nan\b|inf)[a-z]{3}(?!.*\d[ed][+-]\d).*)?", re.IGNORECASE)
+_MISSING = re.compile(r"[-–—_*?./]+|n/?a|none|null", re.IGNORECASE)
+_MISPRINT = re.compile(r"[+-]?\.?\d[\d.,ed+-]*", re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?\d{1,3}([.,]\d{3})+[.,]\d+")
+_START_OF_ROW = re.compile(r"[\s\"]*[+-]?\d+[.,]\d[\de+-]*[\s,;\"]+[+-]?\d+[.,]\d", re.IGNORECASE)
+_SAMPLED_LINES = 500
 
 
 class RaggedRows(NamedTuple):
-    """The numbers in each line that has any, the numbers of those lines, and the text above the table.
+    """The numbers of each row, its line, and the text above the table and that in or below it.
 
-    `open_ended` holds the lines that end in an empty cell.
+    `words` has the cells of those lines that hold a word, and `open_ended` the lines that end in an empty cell.
+    `lookalikes` are the lines of text that begin like a row, or have its length and one of its numbers.
     """
 
     values: list[list[float]]
     lines: list[int]
     preamble: list[str]
+    remarks: list[str]
+    words: dict[int, list[str]]
     open_ended: set[int]
+    lookalikes: list[int]
 
 
 class Rectangle(NamedTuple):
-    """A table's numbers by row and column, each row's line, and the text that may say what the columns are."""
+    """A table's numbers by row and column, each row's line, and the text that may say what the columns are.
+
+    `labels` counts the further columns, of words, that follow the numbers.
+    """
 
     values: np.ndarray
     lines: np.ndarray
-    preamble: list[str]
+    preamble: Sequence[str]
+    remarks: Sequence[str] = ()
+    labels: int = 0
 
 
 class Columns(NamedTuple):
@@ -78,62 +94,115 @@ def _are_counts(numbers: list[float]) -> bool:
     return all(x.is_integer() and abs(x) < 1e6 for x in numbers)
 
 
-def _numbers(content: str, started: bool) -> list[float]:
-    """Return the numbers of one line, without a remark after them. Before the table has started a title has none."""
+def _is_word(cell: str) -> bool:
+    """Tell whether a cell is neither a number, nor a damaged one, nor the mark for a missing one."""
+    return parse_number(cell) is None and not (_MISSING.fullmatch(cell) or _MISPRINT.fullmatch(cell))
+
+
+def _cells(content: str) -> tuple[list[float], list[str]]:
+    """Return a line's cells as numbers, up to its last number; and as text, unless all are numbers.
+
+    Words that follow one another before the last number, as in "outer crust", are one cell.
+    """
     if (plain := plain_numbers(content.split())) is not None:
-        return plain
-    words, comment = split_numbers(content)
+        return plain, []
+    fields, comment = split_numbers(content)
     if fault := _CELL_ERROR.match(comment):
         raise InputError(f"{fault[0]} is a spreadsheet's error, not a number.")
-    numbers = parse_numbers(words)
-    count = numbers.index(None) if None in numbers else len(words)
-    leading = [number for number in numbers[:count] if number is not None]
-    if count == len(words) or not re.search(r"[^-=_:*]", "".join(words)):
-        return leading
-    if count > 1 and words[count][:1].isalpha() and (started or not _are_counts(leading)):
-        return leading
-    # A damaged first row must not pass for a title.
-    if started or 2 * sum(bool(_SCIENTIFIC.fullmatch(word)) for word in words) >= len(words):
-        raise InputError(f"{excerpt(words[count])} is not a number.")
-    return []
+    numbers = parse_numbers(fields)
+    end = max((i + 1 for i, number in enumerate(numbers) if number is not None), default=0)
+    words = [number is None and _is_word(field) for field, number in zip(fields, numbers, strict=True)]
+    kept = [i for i in range(len(fields)) if not (0 < i < end and words[i] and words[i - 1])]
+    values = [np.nan if (number := numbers[i]) is None else number for i in kept if i < end]
+    return values, [fields[i] for i in kept] * (None in numbers)
 
 
-def _without_footer(lines: list[str]) -> list[str]:
-    """Return the lines but for the last few, if those are words such as "End" or a reference."""
-    end = len(lines)
-    while end > max(len(lines) - _MAX_FOOTER, 0) and _FOOTER.fullmatch(lines[end - 1]):
-        end -= 1
-    return lines[:end]
+def _numeric_places(values: list[float], cells: list[str]) -> frozenset[int]:
+    return frozenset(i for i in range(len(cells or values)) if not (cells and _is_word(cells[i])))
+
+
+def _is_row(values: list[float], cells: list[str], usual: frozenset[int]) -> bool:
+    """Tell whether a line is a row, whole or damaged, of a table that has numbers in the `usual` places."""
+    if not cells:
+        return bool(values)
+    places = _numeric_places(values, cells)
+    if len(places) == len(cells):
+        return bool(re.search(r"\d", "".join(cells)))
+    if _are_counts([x for x in values if not np.isnan(x)]):
+        return len(usual) > 1 and usual == places and len(values) > 1
+    scientific = sum(bool(_SCIENTIFIC.fullmatch(cell)) for cell in cells)
+    return (
+        len(usual & places) >= max(2, len(usual) - 1)
+        or 2 * scientific >= len(cells)
+        or ({0, 1} <= places and not _are_counts(values[:2]))
+    )
+
+
+def _split_lines(lines: list[str]) -> list[tuple[list[float], list[str]]]:
+    """Return the `_cells` of each line, within the limits of a table's size."""
+    split, size, rows = [], 0, 0
+    for line, content in enumerate(lines, 1):
+        try:
+            values, cells = _cells(content)
+        except InputError as error:
+            raise InputError(f"Line {line}: {error}") from None
+        split.append((values, cells))
+        # Text is slower to read than numbers.
+        size, rows = size + (len(cells or values) if values else len(content)), rows + bool(values)
+        if rows > _MAX_ROWS or size > _MAX_NUMBERS:
+            raise InputError(_TOO_MANY)
+    return split
 
 
 def numeric_rows(text: str) -> RaggedRows:
-    """Return the rows. Comments are skipped, and so are titles and headers before the first row of several numbers."""
+    """Return the rows, and the text around them. Between rows, text must be a comment or repeat the header."""
     check_line_lengths(text)
     if text.count("\n") > 2 * _MAX_ROWS or text.count(",") + text.count(";") > 2 * _MAX_NUMBERS:
         raise InputError(_TOO_MANY)
-    rows, started, words, titles = RaggedRows([], [], [], set()), False, 0, set()
-    for line, content in enumerate(_without_footer(text.split("\n")), 1):
-        try:
-            # Joined tables repeat their header.
-            values = [] if content in titles else _numbers(content, started)
-        except InputError as error:
-            raise InputError(f"Line {line}: {error}") from None
-        if values:
+    contents = text.split("\n")
+    split = _split_lines(contents)
+    filled = [each for each in split if each[0]]
+    places = Counter(_numeric_places(*each) for each in filled[:: 1 + len(filled) // _SAMPLED_LINES])
+    usual = max(places, key=places.__getitem__, default=frozenset())
+    rows, started, titles, interruption = RaggedRows([], [], [], [], {}, set(), []), False, set(), ""
+    for line, (content, (values, cells)) in enumerate(zip(contents, split, strict=True), 1):
+        if _is_row(values, cells, usual):
+            if interruption:
+                raise InputError(interruption)
             started |= len(values) > 1 and (not _are_counts(values) or len(rows.values) > MIN_ROWS)
-            rows.values.append(values)
+            rows.values.append(values or [np.nan])
             rows.lines.append(line)
+            if cells:
+                rows.words[line] = cells
             if content.rstrip().endswith((",", ";")):
                 rows.open_ended.add(line)
-        elif not started:
+            continue
+        is_as_long = len(cells) == max(usual, default=0) + 1 and not _are_counts([x for x in values if not np.isnan(x)])
+        if is_as_long or _START_OF_ROW.match(content):
+            rows.lookalikes.append(line)
+        if not started:
             rows.preamble.append(content)
             titles.add(content)
-        # Text is slower to read than numbers.
-        words += len(values) or len(content)
-        if len(rows.lines) > _MAX_ROWS or words > _MAX_NUMBERS:
-            raise InputError(_TOO_MANY)
+        elif content not in titles:
+            rows.remarks.append(content)
+            if not interruption and re.search(r"[^\W_]", "".join(cells)):
+                interruption = _no_number(line, next(cell for cell in cells if parse_number(cell) is None))
     if not rows.values:
         raise InputError("There are no rows of numbers, so this is not a table of an equation of state.")
     return rows
+
+
+def _no_number(line: int, cell: str) -> str:
+    return f"Line {line}: {excerpt(cell)} is not a number."
+
+
+def refuse_words(rows: RaggedRows, columns: Columns) -> None:
+    """Raise if a word stands where the pressure or the energy density is needed."""
+    for line in sorted(columns.lines[np.isnan(columns.p + columns.e)])[:1]:
+        cells = rows.words.get(line, [])[: len(rows.values[rows.lines.index(line)])]
+        words = [cell for cell in cells if parse_number(cell) is None]
+        if words:
+            raise InputError(_no_number(line, min(words, key=_is_word)))
 
 
 def _check_shape(rows: int, width: int) -> None:
@@ -143,26 +212,56 @@ def _check_shape(rows: int, width: int) -> None:
         raise InputError(f"Too few rows or columns for an equation of state, which needs {MIN_ROWS} rows of two.")
 
 
+def _refuse_misprints(line: int, cells: list[str]) -> None:
+    """Raise if a cell has digits but is no number, since then its whole row is in doubt."""
+    for cell in cells:
+        if parse_number(cell) is None and re.search(r"\d", cell):
+            raise InputError(_no_number(line, cell))
+
+
+def _on_text(rows: RaggedRows) -> list[Note]:
+    """Return the note on lines that were taken for text, but may be rows."""
+    if rows.lookalikes:
+        others = f", and so were {len(rows.lookalikes) - 1} more" * (len(rows.lookalikes) > 1)
+        text = f"Line {rows.lookalikes[0]} has words where a row has numbers. It was passed over{others}."
+        return [Note(f"{text} Correct it, or begin it with a #.", warns=True)]
+    footer = (text.strip() for text in rows.remarks if re.search(r"[^\W_]", "".join(split_numbers(text)[0])))
+    text = next(footer, "")
+    return [Note(f"The table ends in line {rows.lines[-1]}. What follows is no row: {excerpt(text)}.")] * bool(text)
+
+
 def text_rectangle(rows: RaggedRows, notes: list[Note]) -> Rectangle:
     """Return the table, after checking it against the row count that may precede it."""
-    width = Counter(map(len, rows.values[-_MAX_ROWS:][len(rows.values) > MIN_ROWS :])).most_common(1)[0][0]
+    body = slice(len(rows.values) > MIN_ROWS, None)
+    sizes = [len(rows.words.get(line) or row) for line, row in zip(rows.lines, rows.values, strict=True)]
+    width, size = (Counter(each[body]).most_common(1)[0][0] for each in ([*map(len, rows.values)], sizes))
     start = next(i for i, row in enumerate(rows.values) if len(row) == width or (len(row) > 1 and not _are_counts(row)))
     values, lines = rows.values[start:], rows.lines[start:]
     _check_shape(len(values), width)
-    for line, row in zip(lines, values, strict=True):
-        if line in rows.open_ended:
-            row.extend([np.nan] * (width - len(row)))
-        if len(row) != width:
+    for line, row, count in zip(lines, values, sizes[start:], strict=True):
+        cells = rows.words.get(line, [])
+        is_short = count < width and line not in rows.open_ended
+        is_long = len(row) > width and count != size and not (cells and parse_number(cells[width]) is None)
+        if is_short or is_long:
+            _refuse_misprints(line, cells)
             raise InputError(
                 f"Line {line}: {len(row)} numbers, where the other rows have {width}. It is damaged or cut."
             )
+        row[:] = row[:width] + [np.nan] * (width - len(row))
+    table = np.array(values)
+    numeric = set(np.flatnonzero(np.isnan(table).mean(axis=0) < 0.5))
+    for line in sorted(rows.words.keys() & set(lines)):
+        _refuse_misprints(
+            line, [cell for i, cell in enumerate(rows.words[line]) if i in numeric or _GROUPED.fullmatch(cell)]
+        )
     counts = rows.values[start - 1] if start else []
     if len(counts) == 1 and counts[0].is_integer() and counts[0] != len(values):
         mismatch = f"Line {rows.lines[start - 1]} announces {counts[0]:g} rows, but {len(values)} follow."
         if counts[0] > len(values):
             raise InputError(f"{mismatch} The file is cut short or was edited: restore it, or correct the count.")
         notes.append(Note(f"{mismatch} All were read.", warns=True))
-    return Rectangle(np.array(values), np.array(lines), rows.preamble)
+    notes += _on_text(rows)
+    return Rectangle(table, np.array(lines), rows.preamble, rows.remarks, max(size - width, 0))
 
 
 class Folder(NamedTuple):

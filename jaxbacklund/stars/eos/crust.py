@@ -77,11 +77,18 @@ def _joint(table: Curve, crust: Curve) -> _Joint | None:
     return _Joint(int(below[best]), first, float(depths[best]))
 
 
+def wants_crust(crust: Crust) -> bool:
+    """Tell whether the argument `crust` asks for one, having checked it."""
+    if isinstance(crust, EquationOfState) or (isinstance(crust, str) and standard_name(crust) == "SLy"):
+        return True
+    if crust is None or isinstance(crust, bool | np.bool_) or (isinstance(crust, int) and crust == 0):
+        return bool(crust)
+    raise InputError(f'crust must be True or "SLy", for the standard one, or another table; not {crust!r}.')
+
+
 def crust_rows(eos: EquationOfState, crust: Crust, notes: list[Note]) -> tuple[np.ndarray, np.ndarray, float]:
     """Return p and e of the rows to put before the table's, and the pressure from which the table's own are kept."""
-    standard = crust is True or (isinstance(crust, str) and standard_name(crust) == "SLy")
-    if not (standard or isinstance(crust, EquationOfState)):
-        raise InputError(f'crust must be True or "SLy", for the standard one, or another table; not {crust!r}.')
+    standard = not isinstance(crust, EquationOfState)
     if eos.unit != (crust.unit if isinstance(crust, EquationOfState) else "km"):
         raise InputError("The crust and the table must both have physical units, or both lack them.")
     table = jax.device_get(eos.curve)

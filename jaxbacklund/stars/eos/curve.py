@@ -170,6 +170,12 @@ def from_knots(
     return EquationOfState(Curve(*columns), unit, constants)
 
 
+def check_constants(constants: Constants) -> None:
+    """Raise unless these are constants of nature."""
+    if not isinstance(constants, Constants):
+        raise InputError(f"constants must be eos.MODERN or eos.RNS, not {constants!r}.")
+
+
 def unit_sizes(unit: str | None, constants: Constants = MODERN) -> tuple[float, float]:
     """Return one unit of density and one of pressure in G = c = 1: g/cm³ and dyn/cm² for "km", else 1."""
     if unit not in (None, "km"):
