@@ -6,7 +6,6 @@ import textwrap
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import jax
@@ -39,7 +38,6 @@ from jaxbacklund.stars.sequence import check_length, sequence
 from jaxbacklund.stars.solve import kepler_star, maximum_mass_star, solve_star
 from jaxbacklund.stars.solved_star import SolvedStar
 from jaxbacklund.stars.solver.continuation import StarStatus
-from jaxbacklund.stars.solver.messages import cautions, sequence_cautions
 from jaxbacklund.stars.star import NUMBER, units_of
 
 _FOR_TABLES = ("columns", "crust", "rns_constants")
@@ -81,10 +79,6 @@ _PRINTED = {
 }
 
 
-# The commands print these as notes.
-_without_star_warnings = partial(warnings.catch_warnings, action="ignore", category=StarWarning)
-
-
 def eos_files(args: argparse.Namespace) -> list[str]:
     """Return the files that the matter may be read from, which no output may replace."""
     if args.eos is None or args.eos.lower() in FORMULAS:
@@ -124,7 +118,7 @@ def load_eos(args: argparse.Namespace) -> EquationOfState:
     if kind in FORMULAS:
         return getattr(eos, kind)(args.constant or 1.0)
     constants = eos.RNS if args.rns_constants else eos.MODERN
-    with _without_star_warnings():
+    with warnings.catch_warnings(action="ignore", category=StarWarning):
         matter = read_eos(args.eos, constants, columns=args.columns and " ".join(args.columns), crust=args.crust)
     for note in matter.notes:
         warn(f"note: {args.eos}: {note}")
@@ -143,10 +137,27 @@ def describe_choice(args: argparse.Namespace) -> str:
 
 @contextmanager
 def _solving(unit: str = "step") -> Iterator[Callable[..., None]]:
-    """Yield the update of a progress bar. Meanwhile traces are kept for later runs, and star warnings held back."""
+    """Yield the update of a progress bar. Meanwhile traces are kept for later runs."""
     compiling = once("Compiling the solver, which takes some 10 s. Later runs reuse the result.")
-    with kept_traces(compiling), progress(unit, "solving") as update, _without_star_warnings():
+    with kept_traces(compiling), progress(unit, "solving") as update:
         yield update
+
+
+@contextmanager
+def _noted() -> Iterator[list[str]]:
+    """Yield a list that collects the star warnings, which the commands print after their results."""
+    notes: list[str] = []
+    show = warnings.showwarning
+
+    def collect(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+        if issubclass(category, StarWarning):
+            notes.append(str(message))
+        else:
+            show(message, category, *place, **more)
+
+    with warnings.catch_warnings(action="always", category=StarWarning):
+        warnings.showwarning = collect
+        yield notes
 
 
 def solve_from_options(matter: EquationOfState, args: argparse.Namespace) -> tuple[SolvedStar, list[str]]:
@@ -155,13 +166,13 @@ def solve_from_options(matter: EquationOfState, args: argparse.Namespace) -> tup
         if not (args.maximum_mass or given_options(args, names)):
             raise InputError(f"The star needs one of {' '.join(map(flag, names))}.")
     choice = given_options(args, [*SIZES, *SPINS, "retrograde", "resolution"])
-    with _solving() as update:
+    with _solving() as update, _noted() as notes:
         if args.maximum_mass:
             star = maximum_mass_star(matter, **choice, kepler=args.kepler, progress=update)
         else:
             solve: Callable[..., SolvedStar] = kepler_star if args.kepler else solve_star
             star = solve(matter, **choice, progress=update)
-    return star, cautions(matter, jax.device_get(star))
+    return star, notes
 
 
 def _summary(star: SolvedStar, notes: list[str]) -> dict[str, Any]:
@@ -245,11 +256,11 @@ def run_sequence(args: argparse.Namespace) -> int:
 
     choice = {name: _values(getattr(args, name)) for name in (*SIZES, *SPINS)}
     options = {"kepler": args.kepler, "count": args.count, "resolution": args.resolution or 1}
-    with _solving("star") as update:
+    with _solving("star") as update, _noted() as notes:
         stars = jax.device_get(sequence(matter, **choice, **options, progress=update))
         columns = stars.columns()
 
-    notes, converged = sequence_cautions(matter, stars), (stars.status != StarStatus.NOT_CONVERGED).all()
+    converged = (stars.status != StarStatus.NOT_CONVERGED).all()
     if converged and (stars.status != StarStatus.OK).all():
         raise InputError(" ".join(notes))
     try:

@@ -30,6 +30,7 @@ from jaxbacklund.stars.solver.driver import (
     Solver,
     find_peak,
     is_known_failure,
+    reporter,
     silent,
     size_control,
     size_from,
@@ -38,6 +39,7 @@ from jaxbacklund.stars.solver.driver import (
 )
 from jaxbacklund.stars.solver.equations import Control, goal_of
 from jaxbacklund.stars.solver.messages import failure, sequence_cautions
+from jaxbacklund.stars.solver.twins import twins_of
 from jaxbacklund.stars.star import converting_pytree
 
 _MAX_STARS = 10_000
@@ -152,13 +154,14 @@ def sequence(
         progress: Called as progress(done, total, label) before each star, and at the end.
 
     Returns:
-        The stars. One `StarWarning` of each kind tells how many are missing, acausal, unstable or poorly resolved.
+        The stars. One `StarWarning` of each kind tells how many are missing, acausal, unstable, poorly resolved or no
+        neutron stars, and which have twins.
 
     Raises:
         NoStarError: If the ends of the sequence are to be found, and no star has that size or spin.
         InputError: If the arguments cannot be used.
     """
-    solver, report = Solver.of(eos, resolution), progress or silent
+    solver, report = Solver.of(eos, resolution), reporter(progress)
     sizes = (central_pressure, central_energy_density, mass, baryon_mass)
     spins = (axis_ratio, frequency, Omega, angular_momentum)
     size = size_from(eos, sizes, lists=True) if any(value is not None for value in sizes) else None
@@ -171,11 +174,13 @@ def sequence(
         _check_lists(size, spin, count)
         values = _solved(solver, size, spin, None, report)
     else:
-        values = _between_its_ends(solver, size, spin, 50 if count is None else count, report)
+        values, spin = _between_its_ends(solver, size, spin, 50 if count is None else count, report)
     varied = "size" if size is None or np.ndim(size.value) else "spin"
     stars = StarSequence(**values, unit=eos.unit, grid=solver.shape, constants=eos.constants, varied=varied)
-    for note in sequence_cautions(eos, jax.device_get(stars)) if is_concrete(stars, eos) else []:
-        warnings.warn(note, StarWarning, stacklevel=3)
+    if is_concrete(stars, eos):
+        known = jax.device_get(stars)
+        for note in sequence_cautions(eos, known, size, twins_of(solver, known, size, spin)):
+            warnings.warn(note, StarWarning, stacklevel=3)
     return stars
 
 
@@ -199,8 +204,10 @@ def _check_lists(size: Given, spin: Given, count: int | None) -> None:
         raise InputError("The list gives the number of stars, so leave count out.")
 
 
-def _between_its_ends(solver: Solver, size: Any, spin: Any, count: int, report: Progress) -> dict[str, Any]:
-    """Return the fields of the stars that have only a size, or only a spin, in common."""
+def _between_its_ends(
+    solver: Solver, size: Any, spin: Any, count: int, report: Progress
+) -> tuple[dict[str, Any], Given]:
+    """Return the fields of the stars that have only a size, or only a spin, in common, and their spins."""
     given = spin if size is None else size
     if np.ndim(given.value):
         other = "a size, such as mass=1.4" if size is None else "a spin, such as frequency=0"
@@ -214,11 +221,11 @@ def _between_its_ends(solver: Solver, size: Any, spin: Any, count: int, report: 
     report(0, count, "finding the ends")
     if size is not None:
         shapes, start = _shapes_of_spin_down(solver, given, count)
-        return _solved(solver, given, shapes, start, report)
+        return _solved(solver, given, shapes, start, report), shapes
     # The lightest star may be about to shed mass, which makes it a poor start. So the heaviest is solved first.
     centres, start = _centres_to_maximum(solver, given, count)
     values = _solved(solver, Given(centres.name, centres.value[::-1]), given, start, report)
-    return jax.tree.map(lambda leaf: jnp.asarray(array_module(leaf).flip(leaf, 0)), values)
+    return jax.tree.map(lambda leaf: jnp.asarray(array_module(leaf).flip(leaf, 0)), values), given
 
 
 def _solved(solver: Solver, size: Given, spin: Given, start: Any, report: Progress) -> dict[str, Any]:

@@ -17,13 +17,14 @@ from jaxbacklund.stars.solver.driver import (
     find_peak,
     is_known_failure,
     peak_values,
+    reporter,
     sense_from,
-    silent,
     size_from,
     spin_from,
 )
 from jaxbacklund.stars.solver.grid import regrid
 from jaxbacklund.stars.solver.messages import cautions, failure
+from jaxbacklund.stars.solver.twins import twins_of
 
 # From `_finished` up to the caller of a public function, past that function's decorator.
 _CALLER = 4
@@ -70,11 +71,12 @@ def solve_star(
         angular_momentum: J in G M_sun²/c.
         retrograde: Whether to reverse the spin of an `axis_ratio`.
         resolution: From 0.5 to 4, the multiple of the default grid points in each direction. It is fixed under jit.
-        start: A solved star nearby, to begin from.
+        start: A solved star nearby, to begin from. Of twin stars, it selects the one on its own branch.
         progress: Called as progress(done, total, label) before each stage.
 
     Returns:
-        The star. If it is acausal, unstable, poorly resolved or without its crust, there is a `StarWarning`.
+        The star. There is a `StarWarning` if it is acausal, unstable, poorly resolved or without its crust, if another
+        stable star has the same mass and spin, and if the matter of neutron stars has given none.
 
     Raises:
         NoStarError: If there is no such star, with the cause and the limit. Under jit and vmap the star's `status`
@@ -84,7 +86,7 @@ def solve_star(
     solver = Solver.of(eos, resolution)
     size = size_from(eos, (central_pressure, central_energy_density, mass, baryon_mass))
     spin = spin_from(eos, (axis_ratio, frequency, Omega, angular_momentum))
-    return _finished(solver, _solved(solver, size, spin, sense_from(spin, retrograde), start, progress), spin)
+    return _finished(solver, _solved(solver, size, spin, sense_from(spin, retrograde), start, progress), size, spin)
 
 
 @standard_promotion
@@ -112,7 +114,7 @@ def kepler_star(
         baryon_mass: The rest mass of a stable star, in solar masses.
         retrograde: Whether to reverse the spin.
         resolution: From 0.5 to 4, the multiple of the default grid points in each direction.
-        start: A solved star nearby, to begin from.
+        start: A solved star nearby, to begin from. Of twin stars, it selects the one on its own branch.
         progress: Called as progress(done, total, label) before each stage.
 
     Returns:
@@ -124,7 +126,8 @@ def kepler_star(
     """
     solver = Solver.of(eos, resolution)
     size = size_from(eos, (central_pressure, central_energy_density, mass, baryon_mass))
-    return _finished(solver, _solved(solver, size, KEPLER, sense_from(KEPLER, retrograde), start, progress), KEPLER)
+    values = _solved(solver, size, KEPLER, sense_from(KEPLER, retrograde), start, progress)
+    return _finished(solver, values, size, KEPLER)
 
 
 @standard_promotion
@@ -140,10 +143,11 @@ def maximum_mass_star(
     resolution: float = 1,
     progress: Progress | None = None,
 ) -> SolvedStar:
-    """Solve for the heaviest star of a given spin. Of a phase transition's two branches, the heavier counts.
+    """Solve for the heaviest star of a given spin. Of several branches, the heaviest counts.
 
     Give one spin, or none for a static star. Units, derivatives, warnings and failures under jit are as in
-    `solve_star`. The derivatives include the shift of the maximum to another central density.
+    `solve_star`. The derivatives include the shift of the maximum to another central density. That shift is
+    not resolved if the density jumps inside the star, and then only the mass has a derivative.
 
     Args:
         eos: The matter.
@@ -157,14 +161,14 @@ def maximum_mass_star(
         progress: Called as progress(done, total, label) before each stage.
 
     Returns:
-        The star at which dM/de_c = 0. At the highest spins the mass has no such peak, and the heaviest star is the one
-        at the mass-shedding limit.
+        The star at which dM/de_c = 0 or, where a phase transition ends the stable stars, the last one below it. At the
+        highest spins the mass has no peak, and the heaviest star is the one at the mass-shedding limit.
 
     Raises:
         NoStarError: If no star spins so fast, or the mass still rises where the equation of state ends.
         InputError: If the arguments cannot be used.
     """
-    solver, report = Solver.of(eos, resolution), progress or silent
+    solver, report = Solver.of(eos, resolution), reporter(progress)
     if not kepler and all(value is None for value in (axis_ratio, frequency, Omega, angular_momentum)):
         frequency = 0.0
     spin = spin_from(eos, (axis_ratio, frequency, Omega, angular_momentum), kepler)
@@ -172,7 +176,7 @@ def maximum_mass_star(
     if is_known_failure(peak.outcome):
         raise failure(solver, peak.outcome, None, spin)
     report(2, 3, "exterior")
-    return _finished(solver, peak_values(solver, peak, spin, sense), spin)
+    return _finished(solver, peak_values(solver, peak, spin, sense), None, spin)
 
 
 def _solved(
@@ -182,7 +186,7 @@ def _solved(
     if start is not None and not (isinstance(start, SolvedStar) and start.state.ndim == 1):
         raise InputError("start must be one star from solve_star.")
     x = None if start is None else regrid(without_derivative(start.state), start.grid, solver.shape)
-    report = progress or silent
+    report = reporter(progress)
     outcome = solver.find(size, spin, x, report)
     if is_known_failure(outcome):
         raise failure(solver, outcome, size, spin)
@@ -190,11 +194,14 @@ def _solved(
     return solver.values(outcome, size, spin, sense)
 
 
-def _finished(solver: Solver, values: dict[str, Any], spin: Given) -> SolvedStar:
+def _finished(solver: Solver, values: dict[str, Any], size: Given | None, spin: Given) -> SolvedStar:
     """Return the star, and give the warnings that its values call for if they are known."""
     eos = solver.eos
     star = SolvedStar(**values, unit=eos.unit, grid=solver.shape, constants=eos.constants)
-    notes = cautions(eos, jax.device_get(star)) if is_concrete(star, eos) else []
+    notes = []
+    if is_concrete(star, eos):
+        known = jax.device_get(star)
+        notes = cautions(eos, known, size, twins_of(solver, known, size, spin)[0])
     if spin.name == "axis_ratio" and not is_concrete(spin) and is_concrete(ratio := without_derivative(spin.value)):
         notes += [_ROOT_AT_REST] if ratio == 1 else []
     for note in notes:

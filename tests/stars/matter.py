@@ -27,6 +27,7 @@ PAPER = {
 
 # The piecewise polytrope that stands for SLy.
 SLY = (34.384, 3.005, 2.988, 2.851)
+MEV = 1.602176634e33 * MODERN.pressure  # one MeV/fm³ in 1/km²
 
 
 def solve(matter, **arguments):
@@ -50,3 +51,20 @@ def with_quark_core(pressure, jump):
     p, e = p[p < pressure], e[p < pressure]
     core = np.geomspace(p[-1], 5e36, 60)
     return jb.eos.tabulated(np.append(p, core), np.append(e, e[-1] * (1 + jump) + (core - core[0]) / MODERN.c**2))
+
+
+def hybrid(seed):
+    """Return random nuclear matter with one or two phase transitions, each to a constant speed of sound.
+
+    Every fourth has mixed phases, through which the pressure rises by up to 20%.
+    """
+    random = np.random.default_rng(seed)
+    nuclear = jb.eos.four_parameter(*random.uniform([34.35, 2.7, 2.6, 2.5], [34.8, 3.3, 3.1, 3.0])).curve
+    p, e = (np.asarray(column)[300::8] for column in (nuclear.p, nuclear.e))
+    onsets = MEV * np.exp(random.uniform(np.log(15), np.log(250))) * np.array([1, random.uniform(1.5, 4)])
+    for onset in onsets[: 1 + (seed % 3 == 0)]:
+        width = 10 ** random.uniform(-3, -0.7) if seed % 4 == 1 else 0
+        below, core = np.interp(onset, p, e), np.geomspace(onset * (1 + width), 4000 * MEV, 120)
+        above = below * random.uniform(1.1, 2.4) + (core - core[0]) / min(random.uniform(0.35, 1.3), 1)
+        p, e = np.r_[p[p < onset], onset, core], np.r_[e[p < onset], below, above]
+    return jb.eos.tabulated(p / MODERN.pressure, e / MODERN.density)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicHermiteSpline
 
 
 def tov(energy_density, central_pressure, surface_pressure):
@@ -61,3 +62,26 @@ def static_stars(matter, count=60, steps=200):
 def radius(matter, mass=1.4):
     """Return the radius in km of the static star of this mass."""
     return float(np.interp(mass, *static_stars(matter, count=150), right=np.nan))
+
+
+def mass_curve(matter, h_c, steps=500):
+    """Return the masses in solar masses and the radii in km for these central log-enthalpies, to about 3e-5.
+
+    The same equations by the midpoint rule, with each step's mean of e + p = dp/dh, which loses no mass at a jump.
+    """
+    knots, pressures = np.asarray(matter.curve.h), np.asarray(matter.curve.p)
+    cubic = CubicHermiteSpline(knots, pressures, pressures + np.asarray(matter.curve.e))
+    h = np.asarray(h_c) * np.cos(np.linspace(0, np.pi / 2, steps + 1) ** 1.5 / np.sqrt(np.pi / 2))[:, None] ** 2
+    dh, dp = np.diff(h, axis=0), np.diff(cubic(h), axis=0)
+    p = cubic(h[:-1] + dh / 2)
+    e = dp / dh - p
+    u = -3 * dh[0] / (2 * np.pi * (e[0] + 3 * p[0]))
+    m = 4 * np.pi / 3 * e[0] * u**1.5
+    for i in range(1, steps):
+        u_half, m_half = u, m
+        for fraction in (0.5, 0.5, 1):
+            v = m_half / np.sqrt(u_half)
+            u_half = u - fraction * dh[i] * 2 * u_half * (1 - 2 * v) / (4 * np.pi * u_half * p[i] + v)
+            m_half = m + 4 * np.pi / 3 * e[i] * (u_half**1.5 - u**1.5)
+        u, m = u_half, m_half
+    return m / 1.476625, np.sqrt(u)

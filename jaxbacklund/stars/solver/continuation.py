@@ -34,6 +34,11 @@ SCAN_STEP = 0.06
 _PROBE_STEP = 1e-4
 _SCAN_RANGE = 3.0
 _DEEPEST_DIP = 0.15
+# A scan lowers ln e_c by no more than this in a step, and so stops on every jump in density that can make a peak.
+_DENSITY_STEP = 0.15
+_BELOW_JUMP = 1e-5  # in ln h_c; Newton's method stalls with the centre in the jump itself
+# The most by which ln M can rise between two stars of a scan, at a smooth peak.
+_HIGHEST_CREST = 7e-4
 
 # In stiff matter the frequency peaks before mass is shed, but only below this axis ratio.
 _FLAT = 0.65
@@ -68,6 +73,7 @@ class Plan(NamedTuple):
     log_top: Any = np.float64(np.nan)  # ln h_c where a scan begins; NaN if there is to be none
     heaviest: Any = np.False_  # the scan's heaviest star is wanted
     examine: Any = np.True_  # whether to test the star's stability and, if it is slow, to find its faster neighbour
+    log_first_peak: Any = np.float64(np.inf)  # ln h_c that a scan must reach, if the mass has several peaks
 
 
 class Outcome(NamedTuple):
@@ -88,7 +94,7 @@ class _Leg(NamedTuple):
     goal: Goal
     shortest: Any = 2e-4  # the step below which it gives up; this sets the accuracy of a limit
     precise: Any = True
-    scans: Any = False  # whether it lowers the centre in even steps, and ends with the best star among them
+    scans: Any = False  # whether it lowers the centre step by step, and ends with the best star among them
 
 
 class _End(NamedTuple):
@@ -129,7 +135,7 @@ def find_equilibrium(curve: Curve, grid: SpectralGrid, goal: Goal, x: Array, pla
         unknowns, ones = unpack(grid, x), jnp.ones(len(Control))
         controls = ones.at[Control.LOG_ENTHALPY].set(unknowns.log_h).at[Control.AXIS_RATIO].set(unknowns.axis_ratio)
         search = partial(_search, curve, grid, goal, plan, Equilibrium(x, controls, ones, jnp.ones(())))
-        return _compiled_once(search, partial(_travel, curve, grid, goal))
+        return _compiled_once(search, partial(_travel, curve, grid, goal, plan))
 
     # In a batched loop every star takes the steps of the slowest, so on a CPU vmap takes the stars one at a time.
     return (sequential_vmap(find) if jax.default_backend() == "cpu" else find)(curve, grid, goal, x, plan)
@@ -262,41 +268,59 @@ class _Passage(enum.IntEnum):
 
 class _Scan(NamedTuple):
     goes_on: Array
+    log_h: Array  # the last centre that was aimed at
     last: _End
+    change: Array  # of the lacking mass in the last step, or NaN if that was a short one
     best: Equilibrium  # next to the best passage, of equal ones the least dense; without one, the nearest in mass
     passage: Array
+    gap: Array  # how far in ln M the sequence stays from the wanted mass, near the best star
 
 
-def _travel(curve: Curve, grid: SpectralGrid, wanted: Goal, leg: _Leg) -> _End:
+def _next_centre(curve: Curve, log_h: Array) -> Array:
+    """Return the ln h_c that follows this one in a scan."""
+    thinner = jnp.interp(jnp.exp(log_h), curve.h, curve.e) * np.exp(-_DENSITY_STEP)
+    return jnp.maximum(jnp.log(jnp.interp(thinner, curve.e, curve.h)) - _BELOW_JUMP, log_h - SCAN_STEP)
+
+
+def _travel(curve: Curve, grid: SpectralGrid, wanted: Goal, plan: Plan, leg: _Leg) -> _End:
     """Take a leg. It is one call of `follow`, or for a scan one for each step."""
 
     def step(scan: _Scan) -> _Scan:
-        start = scan.last.star
-        lower = goal_of((Control.LOG_ENTHALPY, start.controls[Control.LOG_ENTHALPY] - SCAN_STEP), leg.goal.spin)
+        start, log_h = scan.last.star, _next_centre(curve, scan.log_h)
+        lower = goal_of((Control.LOG_ENTHALPY, log_h), leg.goal.spin)
         star, arrived = follow(curve, grid, start, select(leg.scans, lower, leg.goal), leg.shortest, leg.precise)
         end = _End(star, arrived, ~arrived & is_shedding(star))
-        best, passage = _best_of_scan(scan, end, wanted)
+        is_even = arrived & (scan.log_h - log_h > 0.99 * SCAN_STEP)
+        change = jnp.where(is_even, _lacking_mass(wanted, star) - _lacking_mass(wanted, start), jnp.nan)
+        best, passage, gap = _best_of_scan(scan, end, change, wanted)
         # So far below both the wanted mass and the best one, the sequence is taken not to rise again.
         too_light = _lacking_mass(wanted, star) > jnp.maximum(_lacking_mass(wanted, best), 0) + _DEEPEST_DIP
-        at_bottom = star.controls[Control.LOG_ENTHALPY] < leg.goal.values[0]
-        return _Scan(leg.scans & arrived & ~too_light & ~at_bottom, end, best, passage)
+        finished = (too_light | (log_h < leg.goal.values[0])) & (log_h < plan.log_first_peak)
+        return _Scan(leg.scans & arrived & ~finished, log_h, end, change, best, passage, gap)
 
-    no = jnp.asarray(False)
-    begin = _Scan(leg.needed, _End(leg.start, no, no), leg.start, jnp.zeros((), int))
-    _, last, best, passage = lax.while_loop(lambda scan: scan.goes_on, step, begin)
+    no, first = jnp.asarray(False), leg.start
+    unpassed, gap = jnp.zeros((), int), jnp.abs(_lacking_mass(wanted, first))
+    begin = _Scan(leg.needed, first.centre[1], _End(first, no, no), jnp.asarray(np.nan), first, unpassed, gap)
+    _, log_h, last, _, best, passage, _ = lax.while_loop(lambda scan: scan.goes_on, step, begin)
     light_enough = leg.needed & ((passage != _Passage.NONE) | (_lacking_mass(wanted, best) >= 0))
+    # A scan that broke off before the last peak cannot tell which is the highest.
+    light_enough &= ~plan.heaviest | last.sheds | (log_h < plan.log_first_peak)
     return select(leg.scans, _End(best, light_enough, last.sheds & (_lacking_mass(wanted, last.star) < 0)), last)
 
 
-def _best_of_scan(scan: _Scan, end: _End, wanted: Goal) -> tuple[Equilibrium, Array]:
-    """Return the best star and the best passage, after one more step."""
-    now, before, of_best = (_lacking_mass(wanted, star) for star in (end.star, scan.last.star, scan.best))
+def _best_of_scan(scan: _Scan, end: _End, change: Array, wanted: Goal) -> tuple[Equilibrium, Array, Array]:
+    """Return the best star, the best passage and the gap, after one more step."""
+    now, before = (_lacking_mass(wanted, star) for star in (end.star, scan.last.star))
     passed = now * before < 0
     passage = jnp.where(passed, jnp.where(now > 0, _Passage.RISING, _Passage.FALLING), _Passage.NONE)
-    better = (passage >= scan.passage) & (passed | (jnp.abs(now) < jnp.abs(of_best)))
+    # Two peaks may differ by less than the steps miss of them, so a parabola through three stars gives the height.
+    after_peak = (before > 0) & (scan.change < 0) & (change > 0)
+    crest = jnp.minimum((change + scan.change) ** 2 / (8 * (change - scan.change)), _HIGHEST_CREST)
+    gap = jnp.where(after_peak, before - crest, jnp.abs(now))
+    better = (passage >= scan.passage) & (passed | (gap < scan.gap))
     # A star at the mass-shedding limit is a poor start, so there the one before it is taken.
-    candidate = select(passed & ~end.arrived, scan.last.star, end.star)
-    return select(better, candidate, scan.best), jnp.maximum(passage, scan.passage)
+    candidate = select(after_peak | (passed & ~end.arrived), scan.last.star, end.star)
+    return select(better, candidate, scan.best), jnp.maximum(passage, scan.passage), jnp.where(better, gap, scan.gap)
 
 
 def _with_true_deformation(grid: SpectralGrid, goal: Goal, star: Equilibrium, neighbour: Equilibrium) -> Array:

@@ -1,7 +1,8 @@
 """From the arguments that choose a star to its values: find the solution without derivatives, then give them back.
 
 The heaviest star of a spin is found by a scan of the whole sequence. Its centre is then where the two stars on its
-flanks, at ln h_c ± δ, weigh the same. This defines the peak at a phase transition too, where the mass has a corner.
+flanks, at ln h_c ± δ, weigh the same. If the density jumps between these, the mass has a corner, and the peak is the
+star whose centre is about to jump.
 """
 
 import functools
@@ -16,7 +17,7 @@ from jaxbacklund.inputs import InputError, Progress, parameter, require_x64, sta
 from jaxbacklund.jaxtools.compiling import quick_jit
 from jaxbacklund.jaxtools.status import frozen_if
 from jaxbacklund.jaxtools.tracing import array_module, is_concrete, pytree, static, without_derivative
-from jaxbacklund.jaxtools.undefined import up_to_order
+from jaxbacklund.jaxtools.undefined import no_derivative, undefined_if, up_to_order
 from jaxbacklund.numerics.roots import Bracket, implicit_root, iterate
 from jaxbacklund.stars.eos.curve import Curve, EquationOfState
 from jaxbacklund.stars.solver import spherical
@@ -30,11 +31,12 @@ from jaxbacklund.stars.solver.continuation import (
     is_shedding,
     is_slow,
 )
-from jaxbacklund.stars.solver.equations import Control, Goal, goal_of, mass_and_inertia, metric_fields
+from jaxbacklund.stars.solver.equations import Control, Equilibrium, Goal, goal_of, mass_and_inertia, metric_fields
 from jaxbacklund.stars.solver.grid import Shape, SpectralGrid, make_grid, shape_at, unpack
-from jaxbacklund.stars.solver.newton import solution
+from jaxbacklund.stars.solver.newton import has_jump, solution
 from jaxbacklund.stars.solver.values import Spin, star_values
 from jaxbacklund.stars.star import units_of
+from jaxbacklund.units import MEV_PER_FM3
 
 _SIZES = ("central_pressure", "central_energy_density", "mass", "baryon_mass")
 _SPINS = ("axis_ratio", "frequency", "Omega", "angular_momentum")
@@ -52,13 +54,19 @@ _CONTROLS = {
 }
 
 
-# The peak is placed to δ² where the mass is smooth, and at a corner its mass is low by less than δ.
+# The peak is placed to δ² where the mass is smooth.
 _DELTA = 1e-3
 _FLANKS = np.array([-_DELTA, _DELTA])
 _USUAL_CURVATURE = -0.6  # d² ln M/d(ln h_c)², for the first step
 _TOLERANCE = 2e-8
 _STEPS = 30
 _UNREACHABLE = 300.0  # ln M
+# A corner needs this rise of ln e, at this slope against ln h or more. Its star lies just below, in ln h.
+_CORNER_JUMP = 0.2
+_CORNER_SLOPE = 1e3
+_BELOW_CORNER = 1e-6
+_SCAN_ERROR = 2e-5  # in ln M, of the scan's star at a corner
+_RIPPLE = 5e-4  # the most that the grid errs in ln M, for a small core behind a jump in density
 
 
 @pytree
@@ -94,6 +102,13 @@ def _one_of(eos: EquationOfState, names: tuple[str, ...], values: tuple[Any, ...
     return Given(name, parameter(value, name, above=lowest, ndim=ndim) * unit.size)
 
 
+def switch(value: Any, name: str) -> bool:
+    """Return True or False, or raise an InputError for anything else, such as "no"."""
+    if not (isinstance(value, int | np.bool_ | np.integer | Array) and is_concrete(value) and value in (0, 1)):
+        raise InputError(f"{name} must be True or False, fixed under jit; got {value!r}.")
+    return bool(value)
+
+
 def size_from(eos: EquationOfState, values: tuple[Any, ...], lists: bool = False) -> Given:
     """Return the one size among the arguments _SIZES. With `lists` it may be a list of sizes."""
     size = _one_of(eos, _SIZES, values, lists)
@@ -105,7 +120,7 @@ def size_from(eos: EquationOfState, values: tuple[Any, ...], lists: bool = False
 
 def spin_from(eos: EquationOfState, values: tuple[Any, ...], kepler: bool = False, lists: bool = False) -> Given:
     """Return the one spin among the arguments _SPINS, or the mass-shedding limit."""
-    if kepler:
+    if switch(kepler, "kepler"):
         for name, value in zip(_SPINS, values, strict=True):
             if value is not None:
                 raise InputError(f"kepler puts the star at the mass-shedding limit, so {name} cannot be given too.")
@@ -120,7 +135,7 @@ def spin_from(eos: EquationOfState, values: tuple[Any, ...], kepler: bool = Fals
 
 def sense_from(spin: Given, retrograde: bool) -> float:
     """Return the sign of Ω for a spin that has none of its own."""
-    if retrograde and spin.is_signed:
+    if switch(retrograde, "retrograde") and spin.is_signed:
         raise InputError(f"retrograde goes with the axis ratio. For the other sense make the {spin.name} negative.")
     return -1.0 if retrograde else 1.0
 
@@ -135,8 +150,23 @@ def _check_centre(eos: EquationOfState, name: str, value: Any) -> None:
         raise InputError(
             f"The {name.replace('_', ' ')} {unit.show(value, 6)} is outside the "
             f"{'table' if eos.unit else 'range'} of the equation of state, which runs from {unit.show(low, 6)} "
-            f"to {unit.show(column[-1], 6)}."
+            f"to {unit.show(column[-1], 6)}. {unit_reminder(eos, name)}".rstrip()
         )
+
+
+def unit_reminder(eos: EquationOfState, name: str) -> str:
+    """Return a sentence on the unit of a size and on those it is mistaken for, or "" unless neutron stars are meant."""
+    p, e = np.asarray(eos.curve.p), np.asarray(eos.curve.e)
+    core = e[p > 0.03 * e]
+    if eos.unit is None or not (core.size and 1e14 < core[0] / eos.constants.density < 1e16):
+        return ""
+    unit = units_of(eos.unit, eos.constants)[name]
+    if Given(name, None).control != Control.LOG_ENTHALPY:
+        return f"{name} is read in solar masses, of {unit.size:.4f} km each; a star's fields M and M_0 are in km."
+    return (
+        f"{name} is read in {unit.label}. One MeV/fm^3 is {MEV_PER_FM3 * eos.constants.density / unit.size:.4g} "
+        f"{unit.label}, and one 1/km^2, the unit of a star's field of that name, is {1 / unit.size:.4g}."
+    )
 
 
 def spin_control(spin: Given) -> tuple[Control, Any]:
@@ -173,6 +203,13 @@ def _is_outside(curve: Curve, size: Given) -> Any:
 
 def silent(done: int, total: int, label: str) -> None:
     """Report no progress."""
+
+
+def reporter(progress: Progress | None) -> Progress:
+    """Return the function to report progress to, or raise an InputError if the user's is none."""
+    if not (progress is None or callable(progress)):
+        raise InputError(f"progress must be a function of (done, total, label), not {progress!r}.")
+    return silent if progress is None else progress
 
 
 @functools.lru_cache(maxsize=4)
@@ -225,9 +262,9 @@ class Solver(NamedTuple):
     def grid(self) -> SpectralGrid:
         return _device_grid(self.shape)
 
-    def survey(self, goal: Goal) -> spherical.Survey:
+    def survey(self, goal: Goal, fractions: np.ndarray = spherical.SURVEY) -> spherical.Survey:
         """Return where to start for the mass of a goal."""
-        return _on_host(spherical.survey(self.curve, goal))
+        return _on_host(spherical.survey(self.curve, goal, fractions))
 
     def static_guess(self, log_h: Any) -> Any:
         """Return the unknowns of a static star at, or on the way to, this centre."""
@@ -282,6 +319,7 @@ class Peak(NamedTuple):
     outcome: Outcome
     flanks: Any  # the unknowns of the two stars beside it
     at_limit: Any  # the mass rises all the way to the mass-shedding limit, which then fixes the centre
+    corner: Any  # the knot of the curve at which the density jumps, if that fixes the centre; else 0
 
 
 def _flanks(solver: Solver, log_h: Any, spin: tuple[Control, Any], starts: Any) -> Outcome:
@@ -296,19 +334,49 @@ def _flanks(solver: Solver, log_h: Any, spin: tuple[Control, Any], starts: Any) 
     return jax.tree.map(lambda *both: np.stack(both), *map(flank, zip(_FLANKS, starts, strict=True)))
 
 
-def _balance(solver: Solver, spin: tuple[Control, Any], begin: Bracket, x: Any, steps: Any) -> tuple[Bracket, Any]:
-    """Move the centre until its flanks weigh the same, or the bracket closes. Return it with their unknowns."""
+class _Balance(NamedTuple):
+    steps_left: Any
+    bracket: Bracket
+    flanks: Any  # their unknowns
+    gain: Any  # ln M of the heavier flank, less that of the scan's best star
 
-    def step(state: tuple[Any, Bracket, Any]) -> tuple[Any, Bracket, Any]:
-        left, bracket, starts = state
+
+def _balance(solver: Solver, spin: tuple[Control, Any], begin: Bracket, best: Equilibrium, steps: Any) -> _Balance:
+    """Move the centre until its flanks weigh the same, or the bracket closes."""
+
+    def step(now: _Balance) -> _Balance:
+        left, bracket, starts, _ = now
         flanks = _flanks(solver, bracket.x, spin, starts)
-        masses, exists = flanks.star.controls[:, Control.LOG_MASS], flanks.status == StarStatus.OK
+        centres, masses = (flanks.star.controls[:, control] for control in (Control.LOG_ENTHALPY, Control.LOG_MASS))
+        # Newton's method may stall just past a jump in density. The last star before it serves as well.
+        exists = flanks.started & (xp.abs(centres - bracket.x - _FLANKS) < _DELTA / 2)
         rise = xp.where(exists.all(), masses[1] - masses[0], xp.where(exists[0], -1.0, 1.0))
-        return left - 1, bracket.narrowed(rise), flanks.star.x
+        gain = xp.where(exists, masses, -np.inf).max() - best.controls[Control.LOG_MASS]
+        # A slope that leads away from the scan's best star, and lies well below it, belongs to a lesser peak.
+        offset = bracket.x - best.controls[Control.LOG_ENTHALPY]
+        astray = (rise * offset > 0) & (xp.abs(offset) > 2 * _DELTA) & (gain < -_RIPPLE) & exists.all()
+        rise = xp.where(astray, 2 * _DELTA * gain / xp.where(astray, offset, 1.0), rise)
+        return _Balance(left - 1, bracket.narrowed(rise), flanks.star.x, gain)
 
     xp = array_module(begin)
-    start = steps, begin, xp.stack([x, x])
-    return iterate(lambda state: (state[0] > 0) & ~state[1].has_converged(_TOLERANCE), step, start)[1:]
+    start = _Balance(steps, begin, xp.stack([best.x, best.x]), xp.zeros(()))
+    return iterate(lambda now: (now.steps_left > 0) & ~now.bracket.has_converged(_TOLERANCE), step, start)
+
+
+def _corner(curve: Curve, log_h: Any) -> Any:
+    """Return the knot at which the density begins to jump between the flanks of this centre, or 0 if it does not."""
+    xp = array_module(curve, log_h)
+    x, y = (xp.log(xp.asarray(column)[1:].clip(min=1e-300)) for column in (curve.h, curve.e))
+    steep = (xp.abs(x[:-1] - log_h) < _DELTA) & (xp.diff(y) > _CORNER_SLOPE * xp.diff(x))
+    return xp.where(xp.where(steep, xp.diff(y), 0.0).sum() > _CORNER_JUMP, xp.argmax(steep) + 1, 0)
+
+
+def _at_corner(curve: Curve, corner: Any, log_h: Any) -> Any:
+    """Return ln h_c of the star at this corner, or `log_h` if there is none."""
+    if is_concrete(corner) and not corner:
+        return log_h
+    xp = array_module(curve, corner, log_h)
+    return xp.where(corner > 0, xp.log(xp.asarray(curve.h)[xp.maximum(corner, 1)]) - _BELOW_CORNER, log_h)
 
 
 def _peak_goal(log_h: Any, spin: tuple[Control, Any], at_limit: Any) -> Goal:
@@ -328,7 +396,7 @@ def find_peak(solver: Solver, given: Given, report: Progress) -> Peak:
         goal, solver.static_guess(survey.log_h), survey.plan._replace(heaviest=np.True_, examine=np.False_)
     )
     if is_known_failure(scan):
-        return Peak(scan, None, False)
+        return Peak(scan, None, False, 0)
 
     report(1, 3, "locating the maximum")
     xp, best = array_module(scan), scan.star.controls[Control.LOG_ENTHALPY]
@@ -336,19 +404,24 @@ def find_peak(solver: Solver, given: Given, report: Progress) -> Peak:
     high = xp.minimum(best + 2 * SCAN_STEP, xp.log(xp.asarray(solver.curve.h)[-1]) - _DELTA)
     low = xp.where(shedding, best + 2 * _DELTA, best - SCAN_STEP)
     begin = Bracket.around(xp.clip(best, low, high), low, high, slope=2 * _DELTA * _USUAL_CURVATURE)
-    end, flanks = _balance(solver, spin, begin, scan.star.x, xp.where(scan.status == StarStatus.OK, _STEPS, 0))
+    _, end, flanks, gain = _balance(solver, spin, begin, scan.star, xp.where(scan.status == StarStatus.OK, _STEPS, 0))
 
-    balanced = xp.abs(end.residual) < 100 * _DELTA * _TOLERANCE
+    # The residual's slope is of the order of δ at a smooth peak, and of 1 at a corner.
+    balanced = xp.abs(end.residual) < 100 * _TOLERANCE * xp.clip(-end.slope, _DELTA, 1)
     at_limit = shedding & ~balanced & (end.low == low)
-    outcome = solver.continued(_peak_goal(end.tried, spin, at_limit), flanks[0])
+    # The grid's ripple can make a false peak just past a corner, but none that outweighs it.
+    corner = xp.where(balanced, _corner(solver.curve, xp.where(gain > _SCAN_ERROR, end.tried, best)), 0)
+    still_rising = (end.high == high) & ((gain > 0) | (high < best + SCAN_STEP))
+    start = xp.where(corner > 0, scan.star.x, flanks[0])
+    outcome = solver.continued(_peak_goal(_at_corner(solver.curve, corner, end.tried), spin, at_limit), start)
     outcome = _with_status(outcome, StarStatus.NOT_CONVERGED, ~balanced & ~at_limit)
-    outcome = _with_status(outcome, StarStatus.OUTSIDE_TABLE, ~balanced & ~at_limit & (end.high == high))
+    outcome = _with_status(outcome, StarStatus.OUTSIDE_TABLE, ~balanced & ~at_limit & still_rising)
     outcome = outcome._replace(status=xp.where(scan.status == StarStatus.OK, outcome.status, scan.status))
     # A peak at fixed J, or at rest, is itself the turning point, and at fixed Ω it comes before that.
     outcome = outcome._replace(unstable=outcome.unstable & (not given.is_signed))
     if not is_concrete(solver.eos, given.value):
         outcome = _with_status(outcome, StarStatus.BAD_INPUT, _is_unusable(solver.curve, given))
-    return Peak(outcome, flanks, at_limit)
+    return Peak(outcome, flanks, at_limit, corner)
 
 
 def _centre(curve: Curve, grid: SpectralGrid, spin: tuple[Control, Any], log_h: Array, flanks: Array) -> Array:
@@ -366,15 +439,37 @@ def _centre(curve: Curve, grid: SpectralGrid, spin: tuple[Control, Any], log_h: 
         below, above = lax.map(mass, (_FLANKS, flanks))
         return above / below - 1
 
-    root = implicit_root(rise, (curve, grid, spin[1], flanks), jnp.asarray(log_h))
-    return up_to_order(1, root, "the star of maximum mass")
+    return implicit_root(rise, (curve, grid, spin[1], flanks), jnp.asarray(log_h))
+
+
+def _with_mass_derivative_only(condition: Any, values: dict[str, Any], log_h: Array) -> dict[str, Any]:
+    """Return the fields of the heaviest star. If the condition holds, all but the mass lose their derivatives.
+
+    The shift of a smooth peak is a second derivative of the mass, which the grid gets wrong around a jump in density.
+    The mass itself is stationary there, and does not feel it.
+    """
+    if not is_concrete(condition):
+        zero = jnp.where(condition, undefined_if(condition, log_h) - lax.stop_gradient(log_h), 0.0)
+    elif condition:
+        what = "Of a heaviest star with a phase transition inside, the derivative of anything but the mass"
+        zero = no_derivative(jnp.zeros(()), log_h, what)
+    else:
+        return values
+    marked = jax.tree.map(lambda leaf: leaf + zero if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf, values)
+    return marked | {"M": values["M"]}
 
 
 def peak_values(solver: Solver, peak: Peak, spin: Given, sense: float) -> dict[str, Any]:
     """Return the fields of the heaviest star, as functions of the matter and the spin."""
     curve, spin = frozen_if(peak.outcome.status != StarStatus.OK, (solver.eos.curve, spin))
     (control, value), log_h = spin_control(spin), peak.outcome.star.controls[Control.LOG_ENTHALPY]
-    matter, spin_value = frozen_if(peak.at_limit, (curve, value))
+    is_smooth = ~peak.at_limit & (peak.corner == 0)
+    matter, spin_value = frozen_if(~is_smooth, (curve, value))
     if not is_concrete(matter, spin_value):
         log_h = _centre(matter, solver.grid, (control, spin_value), log_h, peak.flanks)
-    return solver.values_at(peak.outcome, curve, _peak_goal(log_h, (control, value), peak.at_limit), spin, sense)
+    if not is_concrete(log_h := _at_corner(curve, peak.corner, log_h)):
+        log_h = up_to_order(1, log_h, "the star of maximum mass")
+    values = solver.values_at(peak.outcome, curve, _peak_goal(log_h, (control, value), peak.at_limit), spin, sense)
+    if is_concrete(log_h):
+        return values
+    return _with_mass_derivative_only(is_smooth & has_jump(*without_derivative((curve, log_h))), values, log_h)

@@ -9,11 +9,16 @@ from jaxbacklund.jaxtools.tracing import without_derivative
 from jaxbacklund.stars.eos.crust import crust_caution
 from jaxbacklund.stars.eos.curve import EquationOfState
 from jaxbacklund.stars.solver.continuation import NEAR_SHEDDING, NEUTRON_STARS, Outcome, StarStatus
-from jaxbacklund.stars.solver.driver import KEPLER, Given, Solver, size_control, spin_control
+from jaxbacklund.stars.solver.driver import KEPLER, Given, Solver, size_control, spin_control, unit_reminder
 from jaxbacklund.stars.solver.equations import Control, Equilibrium, goal_of
+from jaxbacklund.stars.solver.spherical import DWARFS
+from jaxbacklund.stars.solver.twins import Twin
 from jaxbacklund.stars.star import QuantityUnit, units_of
 
 COARSE = 1e-3
+# White dwarfs have less than this M/R, and neutron stars more from about 0.1 solar masses.
+_LEAST_COMPACT = 4e-3
+_LIGHTEST = 0.15  # km; the mass of such a neutron star
 
 
 class NoStarError(InputError):
@@ -144,10 +149,25 @@ def _still_rising(solver: Solver, last: Equilibrium, spin: Given) -> NoStarError
     return _limited(eos, message, StarStatus.OUTSIDE_TABLE, last, Given("mass", 1.0))
 
 
+def _is_too_small(eos: EquationOfState, size: Given) -> Any:
+    """Tell which of these sizes are below that of any neutron star."""
+    if size.control != Control.LOG_ENTHALPY:
+        return size.value < _LIGHTEST
+    column = eos.curve.p if size.name == "central_pressure" else eos.curve.e
+    return size.value < np.interp(1.5 * DWARFS, eos.curve.h, column)
+
+
 def failure(solver: Solver, outcome: Outcome, size: Given | None, spin: Given) -> NoStarError:
     """Return the error for a known failure, with its limit. Without a size, the heaviest star was wanted."""
+    eos, size, spin = without_derivative((solver.eos, size, spin))
+    error = _failure(solver._replace(eos=eos), outcome, size, spin)
+    if size is not None and (error.argument == size.name or _is_too_small(eos, size)):
+        error.args = (f"{error} {unit_reminder(eos, size.name)}".rstrip(),)
+    return error
+
+
+def _failure(solver: Solver, outcome: Outcome, size: Given | None, spin: Given) -> NoStarError:
     status, last, eos = StarStatus(int(outcome.status)), outcome.star, solver.eos
-    size, spin = without_derivative((size, spin))
     if status == StarStatus.MASS_SHEDDING:
         return _too_fast(solver, last, size, spin)
     if status in (StarStatus.ABOVE_MAXIMUM_MASS, StarStatus.OUTSIDE_TABLE):
@@ -166,12 +186,33 @@ def failure(solver: Solver, outcome: Outcome, size: Given | None, spin: Given) -
     )
 
 
-def cautions(eos: EquationOfState, star: Any) -> list[str]:
-    """Return what a user should know about a solved star of known values."""
+def _in_short(eos: EquationOfState, M: Any, R_circ: Any) -> str:
+    return f"{_named(eos, 'mass', M)} and {_named(eos, 'radius', R_circ)}"
+
+
+def _other_stars(eos: EquationOfState, twins: list[Twin]) -> str:
+    """Name each twin, and the argument that selects it."""
+    size = _units(eos)["central_pressure"].size
+    return ", and ".join(
+        f"one of {_named(eos, 'radius', twin.R_circ)}, which central_pressure={twin.central_pressure / size:.7g} "
+        "selects in place of the mass"
+        for twin in twins
+    )
+
+
+def cautions(eos: EquationOfState, star: Any, size: Given | None, twins: list[Twin]) -> list[str]:
+    """Return what a user should know about a solved star of known values, which this size has chosen."""
     notes = []
+    if size is not None and star.M / star.R_circ < _LEAST_COMPACT and (reminder := unit_reminder(eos, size.name)):
+        notes.append(f"This is no neutron star: it has {_in_short(eos, star.M, star.R_circ)}. {reminder}")
+    if twins:
+        notes.append(
+            f"The star has a twin. Besides this one, of {_named(eos, 'radius', star.R_circ)}, the stable stars of "
+            f"this mass and spin include {_other_stars(eos, twins)}."
+        )
     if star.acausal:
         speed = float(star.sound_speed)
-        how = f"reaches {speed:.3g} c" if speed < 1e3 else "is infinite"
+        how = f"reaches {speed:.{3 if speed > 1.01 else 5}g} c" if speed < 1e3 else "is infinite"
         notes.append(f"The star is acausal: the speed of sound in it {how}.")
     if star.unstable:
         notes.append("The star is unstable: at fixed angular momentum its mass falls as the central density rises.")
@@ -183,13 +224,27 @@ def cautions(eos: EquationOfState, star: Any) -> list[str]:
     return notes + [crust] if crust else notes
 
 
-def sequence_cautions(eos: EquationOfState, stars: Any) -> list[str]:
-    """Return one note for each kind of fault among stars of known values."""
+def sequence_cautions(eos: EquationOfState, stars: Any, size: Given | None, twins: list[list[Twin]]) -> list[str]:
+    """Return one note for each kind of fault among stars of known values, which these sizes have chosen."""
     total, notes = stars.status.size, []
     for status in StarStatus:
         if status != StarStatus.OK and (count := np.count_nonzero(stars.status == status)):
             notes.append(f"Of {total} stars, {count} could not be solved ({status.name}). {status.message}")
     solved = stars.status == StarStatus.OK
+    if size is not None:
+        too_heavy = np.isin(stars.status, [StarStatus.ABOVE_MAXIMUM_MASS, StarStatus.OUTSIDE_TABLE])
+        odd = np.where(solved, stars.M / stars.R_circ < _LEAST_COMPACT, _is_too_small(eos, size) | too_heavy.all())
+        if odd.any() and (reminder := unit_reminder(eos, size.name)):
+            first = _named(eos, size.name, np.broadcast_to(size.value, total)[odd][0], 6)
+            notes.append(f"Of {total} sizes, {odd.sum()} gave no neutron star, the first being {first}. {reminder}")
+    if paired := [i for i, found in enumerate(twins) if found]:
+        j, one = paired[0], len(paired) == 1
+        notes.append(
+            f"Of {total} stars, {len(paired)} {'has a twin' if one else 'have twins'}, at "
+            f"{'index' if one else 'indices'} {', '.join(map(str, paired))}: other stable stars have the same "
+            f"mass and spin. Besides the first, of {_in_short(eos, stars.M[j], stars.R_circ[j])}, there is "
+            f"{_other_stars(eos, twins[j])}."
+        )
     faults = {
         "acausal: the speed of sound exceeds c": stars.acausal,
         "unstable: at fixed angular momentum the mass falls as the central density rises": stars.unstable,

@@ -143,15 +143,15 @@ def _refused_at_jump(curve: Curve, grid: SpectralGrid, x: Array) -> Array:
 
     The matter in a cell is linear in the place of a jump, so a second derivative would miss all that its motion adds.
     """
-    has_jump = _has_jump(*without_derivative((curve, unpack(grid, x).log_h)))
-    if not is_concrete(has_jump):
-        return undefined_if(has_jump, x)
+    jumps = has_jump(*without_derivative((curve, unpack(grid, x).log_h)))
+    if not is_concrete(jumps):
+        return undefined_if(jumps, x)
     remedy = "Take differences of the gradient, with steps of a few per cent."
-    return refuse_derivative(x, "A second derivative of a star with a phase transition", remedy) if has_jump else x
+    return refuse_derivative(x, "A second derivative of a star with a phase transition", remedy) if jumps else x
 
 
 @jax.jit
-def _has_jump(curve: Curve, log_h: Array) -> Array:
+def has_jump(curve: Curve, log_h: Array) -> Array:
     """Tell whether the energy density jumps inside the star."""
     h, e = curve.h / jnp.exp(log_h), curve.e / curve.at(jnp.exp(log_h))[1]
     steep = (jnp.diff(e) > _STEEP * jnp.diff(h)) & (h[:-1] > 0.01) & (h[:-1] < 1)

@@ -15,24 +15,31 @@ from jaxbacklund.stars.solver.equations import Control, Goal
 from jaxbacklund.stars.solver.grid import SpectralGrid, Unknowns, make_grid
 
 _STEPS = 160
-_SURVEY = np.exp(-22 * np.linspace(1, 0, 80) * (1 + 5 * np.linspace(1, 0, 80) ** 3) / 6)
+# The central log-enthalpies of a survey, as fractions of the highest, which is DENSEST unless the matter ends before.
+DENSEST = 5.0
+SURVEY = np.exp(-22 * np.linspace(1, 0, 80) * (1 + 5 * np.linspace(1, 0, 80) ** 3) / 6)
 
 # Below this central log-enthalpy a table's stars are white dwarfs or unstable.
-_DWARFS = 0.03
+DWARFS = 0.03
 # From this fraction of the static maximum upwards, a star is given its spin before its mass.
 _HEAVY = 0.98
 # Such a star starts from this fraction if its axis ratio is given, since light self-bound stars can be flatter.
 _LIGHT = 0.6
 # Above this central log-enthalpy a star is better reached by continuation than from its own guess.
 DENSEST_START = 2.5
+# A peak below this fraction of the static maximum is the highest at no spin that both can bear.
+_LOW_PEAK = 0.6
 
 
 class Survey(NamedTuple):
-    """Where to start for a given mass, and the most that a static star can have of that kind of mass."""
+    """Where to start for a given mass, and what the static stars have of that kind of mass."""
 
     log_h: Array
     plan: Plan
     max_mass: Array
+    masses: Array
+    radii: Array
+    in_spiral: Array  # from each star to the next, whether the mass rises although the stars are unstable
 
 
 class _Profile(NamedTuple):
@@ -74,14 +81,26 @@ def _profile(curve: Curve, h_c: Array) -> _Profile:
     return _Profile(p[skipped + 2 :: 2], *lax.scan(step, start, stages)[1].T)
 
 
+def _in_spiral(masses: Array, radii: Array) -> Array:
+    """Tell in which steps the mass rises from a deep minimum at which the radius grows.
+
+    There a second mode turns unstable, as in the spiral that ends every curve of mass against radius. Where the radius
+    shrinks, as before a branch of hybrid stars, the first mode turns stable again.
+    """
+    rises = jnp.diff(masses) > 0
+    trough = lax.cummax(jnp.where(rises, 0, np.arange(1, masses.size)))
+    turns_outwards = jnp.roll(radii, -1) > jnp.roll(radii, 1)
+    return rises & (turns_outwards & (masses < 0.9 * lax.cummax(masses)))[trough]
+
+
 @quick_jit
-def survey(curve: Curve, goal: Goal) -> Survey:
+def survey(curve: Curve, goal: Goal, fractions: Array) -> Survey:
     """Return ln h_c of the static star with the goal's mass, on the branch that ends at the maximum."""
     mass, by_ratio = jnp.exp(goal.values[0]), goal.controls[1] == Control.AXIS_RATIO
-    h = jnp.minimum(curve.h[-1], 5.0) * _SURVEY
+    h = jnp.minimum(curve.h[-1], DENSEST) * fractions
     stars = jax.vmap(lambda h_c: _profile(curve, h_c))(h)
     masses = jnp.nan_to_num(jnp.where(goal.controls[0] == Control.LOG_MASS, stars.m[:, -1], stars.baryon_mass[:, -1]))
-    top = jnp.argmax(jnp.where(h >= jnp.minimum(_DWARFS, h[-1]), masses, 0.0))
+    top = jnp.argmax(jnp.where(h >= jnp.minimum(DWARFS, h[-1]), masses, 0.0))
     heavy = mass > _HEAVY * masses[top]
     wanted = jnp.where(heavy, jnp.where(by_ratio, _LIGHT, _HEAVY) * masses[top], mass)
     index = np.arange(h.size)
@@ -90,8 +109,16 @@ def survey(curve: Curve, goal: Goal) -> Survey:
     h_c = h[i] * (h[i + 1] / h[i]) ** fraction
     # Where the mass falls all the way to a table's end, that table stops short of neutron stars.
     h_c = jnp.where((h[-1] < NEUTRON_STARS) & (mass > masses[top]), _HEAVY * h[-1], jnp.minimum(h_c, DENSEST_START))
-    h_top = jnp.minimum(jnp.minimum(1.1 * h[top], h[-1]), DENSEST_START)
-    return Survey(jnp.log(h_c), Plan(heavy, jnp.where(h[-1] < NEUTRON_STARS, jnp.nan, jnp.log(h_top))), masses[top])
+
+    # Spin favours some peaks over others, so a scan must cover them all.
+    in_spiral, rises = _in_spiral(masses, stars.r[:, -1]), jnp.diff(masses) > 0
+    peaks = jnp.pad(rises & ~in_spiral, (1, 0)) & ~jnp.pad(rises, (0, 1)) & (h > NEUTRON_STARS) & (h < DENSEST_START)
+    first = jnp.min(jnp.where(peaks & (masses > _LOW_PEAK * masses[top]), index, top).clip(max=top))
+    last = jnp.max(jnp.where(peaks, index, top).clip(min=top))
+    h_top = jnp.minimum(jnp.minimum(1.1 * h[last], h[-1]), DENSEST_START)
+    log_top = jnp.where(h[-1] < NEUTRON_STARS, jnp.nan, jnp.log(h_top))
+    plan = Plan(heavy, log_top, log_first_peak=jnp.where(first < last, jnp.log(h[first]), jnp.inf))
+    return Survey(jnp.log(h_c), plan, masses[top], masses, stars.r[:, -1], in_spiral)
 
 
 def _from_surface(x: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbacklund.jaxtools.compiling import quick_jit
 from jaxbacklund.jaxtools.undefined import undefined_if
@@ -46,6 +46,12 @@ _SAFETY = 10
 # Neither shows the error near mass shedding, where the surface has a cusp. It is this, over the rays squared, times the
 # surface's share of the central energy density.
 _DENSE_CUSP = 1.1
+
+# The speed of light, with room for a table whose units were converted with constants of four digits.
+_LIGHT = 1 + 2e-4
+# By these fractions of e, p - e is moved between a table's rows by interpolation, and at them by rounding.
+_WAVER = 0.1
+_ROUNDED = 1.5e-3
 
 _WITH_OMEGA = ("Omega", "J", "T_over_W", "moments", "b", "exterior", "Z_f", "Z_b")
 
@@ -164,12 +170,28 @@ def _moments(grid: SpectralGrid, x_spinning: Array, M: Array, inertia: Array, Om
     return {"moments": moments, "Q_bar": Q_bar, "S3_bar": S3_bar, "M4_bar": M4_bar}
 
 
+def _wavers_around_c(curve: Curve) -> Array:
+    """Tell in which steps between knots dp/de only wavers around 1, as rounding and interpolation make it in a table.
+
+    There p - e rises and falls by turns, each time by little, and is no higher where the matter ends.
+    """
+    excess = curve.p - curve.e
+    changes = jnp.diff(excess) / curve.e[1:]
+    stretch = jnp.cumsum(jnp.diff(changes > 0, prepend=False), dtype=int) + 1
+    sizes = jnp.abs(jnp.zeros(excess.size + 2).at[stretch].add(changes))
+    small = (sizes < _WAVER) & (sizes > 0)
+    tops = jnp.full(sizes.size, -np.inf).at[stretch].max(jnp.maximum(excess[:-1], excess[1:]))
+    gained = (sizes > 0) & (excess[-1] - tops > _ROUNDED * curve.e[-1])
+    return (small & (jnp.roll(small, 1) | jnp.roll(small, -1)) & ~gained & ~jnp.roll(gained, 1))[stretch]
+
+
 def _sound_speed(curve: Curve, h_c: Array) -> Array:
     """Return the largest sqrt(dp/de) from the surface to the centre."""
     dp, de, middles = jnp.diff(curve.p), jnp.diff(curve.e), (curve.h[1:] + curve.h[:-1]) / 2
     # The rounding of e must not pass for a rise, nor hide one.
     rounding = 1e-14 * curve.e[1:]
     squared = jnp.where(dp > 0, dp / jnp.where(dp > 0, jnp.maximum(de + rounding, rounding / 100), 1.0), 0.0)
+    squared = jnp.where((squared > 1) & _wavers_around_c(lax.stop_gradient(curve)), 1.0, squared)
     largest = jnp.maximum(jnp.where(middles < h_c, squared, 0.0).max(), jnp.interp(h_c, middles, squared))
     return jnp.where(largest > 1e6, jnp.inf, jnp.sqrt(largest))
 
@@ -211,4 +233,4 @@ def star_values(
     values |= jax.tree.map(lambda leaf: leaf + zero, {name: values[name] for name in _WITH_OMEGA})
     # Selected, not multiplied, so that a NaN that comes back from a masked star stops here.
     values = jax.tree.map(lambda leaf: jnp.where(solved, leaf, np.nan * np.ones((), leaf.dtype)), values)
-    return values | {"acausal": values["sound_speed"] > 1 + 1e-6}
+    return values | {"acausal": values["sound_speed"] > _LIGHT}
