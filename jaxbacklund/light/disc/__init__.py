@@ -1,1 +1,1 @@
-"""The line of a thin disc: its `images` on the screen, and the `line` that they add up to."""
+"""The line of a thin disc: its `images` on the screen, their `flux` on a grid of g, and the `line` itself."""

@@ -1,8 +1,8 @@
-"""The images of a thin disc on the screen, and the flux that they add up to.
+"""The images of a thin disc on the screen, and the limb of the star that stands before them.
 
 Image k is made of the rays that come from the disc after they have crossed its plane k times. Along a fan of rays at
 one position angle, each image fills one interval of ln b, whose ends are aimed at the disc's edges. So the nodes move
-with the disc, and with them the edges of what hides an image: the images before it, and the star's limb.
+with the disc. What they find is kept as Chebyshev's series along the fans, and Fourier's in the fans' angle.
 """
 
 from functools import partial
@@ -24,8 +24,7 @@ from jaxbacklund.numerics.roots import implicit_results
 from jaxbacklund.physics.circular_motion import kepler_rate
 from jaxbacklund.physics.equipotential import corotating_potential
 
-_STRIPS = (4, 1, 1)  # in each image
-_GAUSS = np.array([-1, 1]) / 12**0.5  # Two points of a cell, from its middle
+_FANS, _RAYS = 48, 18  # The fans in a set, and the rays between the edges in each
 
 
 class Disc(NamedTuple):
@@ -36,22 +35,24 @@ class Disc(NamedTuple):
     emissivity: Array
 
 
-def along_fan(x: np.ndarray) -> np.ndarray:
+def along_fan(x: Any) -> Any:
     """Return a column of fractions of an image's range of ln b, for x from -1 to 1. They crowd at the inner edge."""
     t = (x[..., None] + 1) / 2
     return t * (0.3 + 0.7 * t)
 
 
-def position_angle(inclination: Array, angle: np.ndarray) -> tuple[Array, Array]:
+def position_angle(inclination: Array, angle: Any) -> tuple[Array, Array]:
     """Return the unit vectors (alpha, beta) of the fans that these angles number, and how fast they turn.
 
     The fans crowd towards the horizontal as the disc is seen more nearly edge-on.
     """
     crowding = jnp.arcsinh(jnp.sqrt(jnp.tan(inclination) ** 2 + 0.25))
-    north = jnp.sinh(crowding * np.cos(angle)) / jnp.sinh(crowding)
-    across = jnp.sqrt(1 - north * north) * np.sign(np.sin(angle))
-    rate = crowding * jnp.cosh(crowding * np.cos(angle)) * np.sin(angle) / (jnp.sinh(crowding) * across)
-    return jnp.stack([across, north]), rate
+    cosine = jnp.cos(angle)
+    # The component along alpha is sqrt(1 - north²), in a form that is smooth where it passes through 0.
+    above, below = (jnp.sinh(crowding * x) / x for x in (1 + 1e-12 - cosine, 1 + 1e-12 + cosine))
+    root = jnp.sqrt(above * below)
+    direction = jnp.stack([root * jnp.sin(angle), jnp.sinh(crowding * cosine)]) / jnp.sinh(crowding)
+    return direction, crowding * jnp.cosh(crowding * cosine) / root
 
 
 def first_crossing(inclination: Array, direction: Array) -> Array:
@@ -60,7 +61,7 @@ def first_crossing(inclination: Array, direction: Array) -> Array:
 
 
 def trace_image(
-    table: MetricTable, disc: Disc, inclination: Array, fans: np.ndarray, order: Array, resolution: float
+    table: MetricTable, disc: Disc, inclination: Array, fans: Array, order: Array, resolution: float
 ) -> tuple[Array, ...]:
     """Return ln b at an image's edges, g and ln R_circ at the rays between them, and whether the edges were missed."""
     direction = position_angle(inclination, fans)[0]
@@ -76,7 +77,7 @@ def trace_image(
     shot = partial(_depth, resolution), (fan, target)
     edges, depth = implicit_results(*shot, *aim(*shot, jnp.log(guess), width))
 
-    nodes = along_fan(series.chebyshev_nodes(scaled(14, resolution)))
+    nodes = along_fan(series.chebyshev_nodes(scaled(_RAYS, resolution)))
     u, L = _flight(resolution, fan, edges[0] + (edges[1] - edges[0]) * nodes)
     missed = ~(jnp.abs(depth).max() < 1e-5)
     (metric, _), slopes = table.metric_with_slopes(u, jnp.zeros_like(u))
@@ -122,90 +123,63 @@ def star_limb(
     return jax.tree.map(lambda x, y: jnp.where(opaque, x, y), limb, nowhere)
 
 
-class DiscFlux(NamedTuple):
-    """The flux per unit g on the grid, its integral over all g, and whether rays missed or found no orbit."""
+class DiscImages(NamedTuple):
+    """The series of the images. The last axis of each is Fourier's.
 
-    flux: Array
-    total: Array
+    Attributes:
+        edges: ln b of the edges, indexed [image, edge].
+        shift: g, indexed [image, order along the fan].
+        log_radius: Likewise ln R_circ, less its value where the disc is brightest.
+        limb: ln b of the star's limb.
+        grazing_angle: No series, but the angle of `star_limb` for evenly spaced fans from 0.
+        missed: Whether a ray failed to find an edge or the limb.
+        no_orbit: Whether one met the disc where it has no circular orbit.
+    """
+
+    edges: Array
+    shift: Array
+    log_radius: Array
+    limb: Array
+    grazing_angle: Array
     missed: Array
     no_orbit: Array
 
 
-def sum_images(
-    table: MetricTable, opaque: Array, disc: Disc, inclination: Array, g: Array, images: int, resolution: float
-) -> DiscFlux:
-    """Return the line of a disc seen from the north. If `opaque`, the table's surface hides what lies behind it.
+def trace_images(
+    table: MetricTable, opaque: Array, disc: Disc, inclination: Array, edge_on: Array, images: int, resolution: float
+) -> DiscImages:
+    """Return the images of a disc seen from the north. If `opaque`, the table's surface hides what lies behind it.
 
-    What the rays found is interpolated to a fine mesh of cells, in sectors around the screen and strips along the fans.
+    As `edge_on` goes from 0 to 1, a second set of fans between the first comes into use.
     """
-    fan_count, sector_count, cell_count = (scaled(count, resolution) for count in (48, 384, 40))
-    fans, sectors = (series.even_angles(count) + np.pi / count for count in (fan_count, sector_count))
-    edges, shift, log_radius, missed = lax.map(
-        lambda order: trace_image(table, disc, inclination, fans, order, resolution), jnp.arange(images)
-    )
-    direction, spread = position_angle(inclination, sectors)
-    limb, grazing_angle = star_limb(table, opaque, inclination, direction, resolution)
+    count, nodes = scaled(_FANS, resolution), scaled(_RAYS, resolution)
+    fans = series.even_angles(2 * count)
+    sets = np.stack([fans[1::2], fans[::2]])
+    nothing = jnp.zeros((2, count)), jnp.zeros((nodes, count)), jnp.zeros((nodes, count)), jnp.array(False)
 
-    around = [series.fourier_resampling(fan_count, sectors + d * 2 * np.pi / sector_count - fans[0]).T for d in _GAUSS]
-    mean_around, change_around = _mean_and_change(*around)
-    edges = edges @ mean_around
+    def trace(index: Array) -> tuple[Array, ...]:
+        order, second = jnp.divmod(index, 2)
+        needed = (second == 0) | (edge_on > 0)
+        traced = partial(trace_image, table, disc, inclination, jnp.asarray(sets)[second], order, resolution)
+        return jax.tree.map(
+            partial(jnp.where, needed), lax.cond(any_in_batch(needed), traced, lambda: nothing), nothing
+        )
+
+    *values, missed = lax.map(trace, jnp.arange(2 * images))
+    of_first = np.pad(np.linalg.pinv(series.fourier_matrix(sets[0], count)), (0, count))
+    of_both = np.linalg.pinv(series.fourier_matrix(sets.ravel(), 2 * count))
+    transform = ((1 - edge_on) * of_first + edge_on * of_both).T
     # The powers of the radius are kept near 1 where they are largest.
-    log_radius -= lax.stop_gradient(jnp.where(disc.emissivity > 0, log_radius.min(), log_radius.max()))
+    values[2] -= lax.stop_gradient(jnp.where(disc.emissivity > 0, values[2][0].min(), values[2][0].max()))
+    edges, shift, log_radius = (jnp.concatenate([x[::2], x[1::2]], axis=-1) @ transform for x in values)
 
-    @jax.checkpoint
-    def add_strip(totals: tuple[Array, Array], strip: Any) -> tuple[tuple[Array, Array], None]:
-        order, marks, mean_along, change_along = strip
-        log_b = edges[order, 0] + (edges[order, 1] - edges[order, 0]) * marks
-        lower, upper = log_b[:-1], log_b[1:]
-
-        def uncovered(start: Array | float, end: Array) -> Array:
-            return 1 - (jnp.clip(end, lower, upper) - jnp.clip(start, lower, upper)) / (upper - lower)
-
-        behind_star = first_crossing(inclination, direction) + np.pi * order > grazing_angle
-        seen = jnp.where(behind_star, uncovered(-np.inf, limb), 1)
-        for earlier in range(images - 1):
-            seen *= jnp.where(earlier < order, uncovered(*edges[earlier]), 1)
-        mean = mean_along @ shift[order] @ mean_around
-        area = seen * jnp.diff(jnp.exp(2 * log_b), axis=0) * spread
-        flux = area * mean**4 * jnp.exp(-disc.emissivity * (mean_along @ log_radius[order] @ mean_around))
-        width2 = (change_along @ shift[order] @ mean_around) ** 2 + (mean_along @ shift[order] @ change_around) ** 2
-        return (totals[0] + _deposit(flux, mean, width2, g), totals[1] + flux.sum()), None
-
-    strips = _strips(images, cell_count, shift.shape[1])
-    flux, total = lax.scan(add_strip, (jnp.zeros_like(g), jnp.zeros(())), strips)[0]
-    return DiscFlux(flux, total, missed.any() | ~jnp.isfinite(limb).all(), ~jnp.isfinite(shift).all())
-
-
-def _mean_and_change(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a function's mean over a cell and its change across it, given its values at Gauss's points."""
-    return (first + second) / 2, (second - first) * 3**0.5
-
-
-def _strips(images: int, cells: int, rays: int) -> tuple[np.ndarray, ...]:
-    """Return for each strip its image, its cells' edges, and the matrices from the rays to `_mean_and_change`."""
-    strips = []
-    for order, count in enumerate(_STRIPS[:images]):
-        for part in range(count):
-            x = 2 * (part + np.linspace(0, 1, cells + 1)) / count - 1
-            points = (series.chebyshev_resampling(rays, x[:-1] + (0.5 + d) * np.diff(x)) for d in _GAUSS)
-            strips.append((order, along_fan(x), *_mean_and_change(*points)))
-    return tuple(map(np.stack, zip(*strips, strict=True)))
-
-
-def _deposit(flux: Array, mean: Array, width2: Array, g: Array) -> Array:
-    """Spread each cell's flux evenly over a range of g, and share that between the two nearest points of the grid.
-
-    From one point to the next the result changes by quadratic B-splines about the ends of the ranges.
-    """
-    spacing = g[1] - g[0]
-    width = jnp.sqrt(width2 / spacing**2 + 1e-6)
-    ends = jnp.stack([-width / 2, width / 2]) + (mean - g[0]) / spacing
-    ends = jnp.clip(ends.ravel() + 2, 0, g.size + 2.5)
-    height = (flux / width * np.array([1, -1])[:, None, None]).ravel()
-    index = jnp.floor(ends)
-    part = ends - index
-    powers = jnp.stack([height, height * part, height * part * part], axis=1)
-    zeroth, first, second = jnp.zeros((g.size + 3, 3)).at[index.astype(jnp.int32)].add(powers).T
-    splines = (zeroth - 2 * first + second) / 2, zeroth / 2 + first - second, second / 2
-    changes = sum(jnp.pad(spline, (shift, 2 - shift)) for shift, spline in enumerate(splines))
-    return jnp.cumsum(changes)[2 : g.size + 2] / spacing
+    limb, grazing_angle = star_limb(table, opaque, inclination, position_angle(inclination, fans)[0], resolution)
+    return DiscImages(
+        edges,
+        series.chebyshev_transform(nodes) @ shift,
+        series.chebyshev_transform(nodes) @ log_radius,
+        series.fourier_transform(2 * count) @ limb,
+        grazing_angle,
+        missed.any() | ~jnp.isfinite(limb).all(),
+        ~jnp.isfinite(shift).all(),
+    )

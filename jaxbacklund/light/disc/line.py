@@ -1,6 +1,6 @@
 """The profile of a line that a thin disc emits: from the disc itself, or from the pixels of a picture."""
 
-import warnings
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -23,20 +23,24 @@ from jaxbacklund.inputs import (
     whole_number,
 )
 from jaxbacklund.jaxtools.compiling import quick_jit
-from jaxbacklund.jaxtools.status import Status, first_status, frozen_if, isolated
-from jaxbacklund.jaxtools.tracing import is_concrete, standard_promotion
+from jaxbacklund.jaxtools.status import Status, first_status, frozen_if, isolated, nan_if
+from jaxbacklund.jaxtools.tracing import is_concrete, is_outermost, standard_promotion, without_derivative
 from jaxbacklund.jaxtools.undefined import refuse_derivative, up_to_order
-from jaxbacklund.light.disc.images import Disc, sum_images
+from jaxbacklund.light.disc.flux import sum_flux
+from jaxbacklund.light.disc.images import Disc, trace_images
+from jaxbacklund.light.rays.equations import weyl_point
 from jaxbacklund.light.rays.screen import Rays, check_disc
 from jaxbacklund.light.rays.shooting import RESOLUTIONS, scaled
 from jaxbacklund.light.rays.table import MetricTable, surface_series, tabulate
 from jaxbacklund.physics.circular_motion import orbital_sense
 from jaxbacklund.physics.coordinates import Spheroidal
 from jaxbacklund.physics.geodesics import GeodesicStatus
-from jaxbacklund.physics.model import Model, length_unit, split_model
+from jaxbacklund.physics.model import Model, length_unit, split_model, warn_caller
 from jaxbacklund.physics.surface import Surface
 
-_EDGE_ON = 3e-4  # An observer in the disc's plane is moved this far out of it, in radians.
+_LEAST_ELEVATION = 3e-4  # An observer in the disc's plane is moved this far out of it, in radians.
+_EDGE_ON = 1.31, 1.345  # Between these inclinations the finer rays and mesh take over, so that the line does not jump.
+_ROUGHEST_CHECK = 0.01  # of the peak. The check differs from the line by about twice the line's error.
 
 
 class _LineFault(Status):
@@ -59,6 +63,7 @@ class _LineFault(Status):
         "The edges of the disc or of the star could not be found on the screen. Give a larger surface, or ask for "
         "fewer images.",
     )
+    UNEVEN = 7, "g must be two or more rising, evenly spaced ratios of frequency."
 
 
 @standard_promotion
@@ -82,17 +87,20 @@ def disc_line(
 
     Args:
         model: A spacetime with reflection symmetry, or a fit. Lengths are in its unit.
-        inclination: The observer's angle from the north pole, in radians.
+        inclination: The observer's angle from the north pole, in radians. It is kept 3e-4 from the disc's plane.
         g: Rising, evenly spaced ratios of the observed to the emitted energy.
-        disc: The Weyl radii ρ of the inner and the outer edge, such as `(isco(model).rho, 50.0)`.
+        disc: The Weyl radii ρ of the inner and the outer edge, such as `(isco(model).rho, 50.0)`. An inner edge
+            within the star is moved to its surface.
         emissivity: The source falls as R_circ to minus this power.
-        surface: The star, which hides part of the disc, in place of that of a fit.
+        surface: The star, which hides part of the disc, in place of that of a fit. Without either, an opaque sphere
+            encloses any naked singularity.
         prograde: Whether the disc turns in the sense of J.
         images: How many of the disc's images count, up to 3. With 1 it is the direct image alone.
         resolution: Multiplies the number of nodes in every direction, from 0.5 to 8. It is fixed under jit.
 
     Returns:
-        An array of the shape of g. If g misses part of the line, a warning says so, and the area is less than 1.
+        An array of the shape of g. Outside jit and vmap a warning says if the inner edge or the observer was moved, if
+        the line may be off by 1% of its peak, or if g misses part of it, so that the area is less than 1.
 
     Raises:
         InputError: If no such disc exists. Under jit or vmap the line is NaN instead.
@@ -102,30 +110,30 @@ def disc_line(
         raise InputError(f"images must be 1, 2 or 3; got {images}. Later ones carry under 1e-4 of the light.")
     resolution, g = static_number(resolution, "resolution", *RESOLUTIONS), _checked_shifts(g)
     edges, emissivity = check_disc(disc, length_unit(model)), real_number(emissivity, "emissivity")
-    arguments = (
-        st,
-        surface,
-        edges,
-        truth_value(prograde, "prograde"),
-        emissivity,
-        polar_angle(inclination, "inclination"),
-        g,
-    )
+    prograde, inclination = truth_value(prograde, "prograde"), polar_angle(inclination, "inclination")
+    arguments = st, surface, edges, prograde, emissivity, inclination, g
+    known = is_outermost(without_derivative(arguments))
 
     def compute(st: Spacetime, surface: Surface | None, edges: Array, prograde: Array, *rest: Array) -> tuple:
-        return _line(*_setting(st, surface, edges, prograde, resolution), *rest, int(images), resolution)
+        *setting, least = _setting(st, surface, edges, prograde, resolution)
+        return *_line(*setting, *rest, np.array(known), int(images), resolution), least
 
-    line, fault = isolated(compute, lambda result: result[1] != 0, *arguments)
+    line, fault, error, least = isolated(compute, lambda result: result[1] != 0, *arguments)
     raise_if_known(fault, _LineFault)
-    # What hides part of an image covers its cells linearly, so a second derivative would miss that edge's curvature.
-    return _warn_if_cut(up_to_order(1, line, "disc_line"), g)
+    if known:
+        for note in _notes(surface is None, *map(float, without_derivative((edges[0], least, inclination, error)))):
+            warn_caller(note)
+    _warn_if_cut(line, g)
+    # An edge that hides part of a cell counts as straight there, so a second derivative would miss its curvature.
+    return up_to_order(1, line, "disc_line")
 
 
 @standard_promotion
 def line_profile(rays: Rays, g: Numbers, emissivity: ArrayLike = 3.0) -> Array:
     """Return the energy flux per unit g of the disc's line, summed over pixels and scaled to unit area.
 
-    Each ray from the disc counts with g⁴ R_circ^-emissivity, shared between its two nearest points of the grid.
+    Each ray from the disc counts with g⁴ R_circ^-emissivity, shared between its two nearest points of the grid. The
+    disc is dark where it has no circular orbit.
 
     Args:
         rays: From `trace_rays`, for a screen that they cover evenly.
@@ -143,60 +151,84 @@ def line_profile(rays: Rays, g: Numbers, emissivity: ArrayLike = 3.0) -> Array:
     remedy = "A sum over pixels misses the edges as they move. Use disc_line."
     rays = refuse_derivative(rays, "The derivative of line_profile in the rays or the disc", remedy)
     g = _checked_shifts(g)
-    return _warn_if_cut(_sum_over_pixels(rays, g, real_number(emissivity, "emissivity")), g)
+    line = _sum_over_pixels(rays, g, real_number(emissivity, "emissivity"))
+    _warn_if_cut(line, g)
+    return line
+
+
+def _notes(bare: bool, inner: float, least: float, inclination: float, error: float) -> Iterator[str]:
+    """Say where the line is not that of the disc and the observer that were given, or is not resolved."""
+    if inner < least * (1 - 1e-6):
+        where = "the sphere that encloses the horizon or the singularities" if bare else "the star"
+        yield (
+            f"The disc's inner edge, rho = {inner:.7g}, lies within {where}, so the disc starts at its surface, rho = "
+            f"{least:.7g}. Give an inner edge that is no smaller{', or a surface that hides less' * bare}."
+        )
+    if abs(inclination - np.pi / 2) < 0.999 * _LEAST_ELEVATION:
+        yield (
+            f"A thin disc cannot be seen from within its plane, so this is the line from {_LEAST_ELEVATION:g} radians "
+            "outside it. Give an inclination that is at least as far from pi/2."
+        )
+    if error > _ROUGHEST_CHECK:
+        yield (
+            f"The line may be off by over 1% of its peak: with half the resolution it changes by {error:.1%}. Raise "
+            "resolution, or give a coarser grid of g."
+        )
 
 
 def _checked_shifts(g: Any) -> Array:
     """Return the grid of a line."""
     g = real_array(g, "g")
-    if g.ndim != 1 or g.size < 2 or (is_concrete(g) and not _is_even(np.diff(np.asarray(g)))):
-        raise InputError("g must be two or more rising, evenly spaced ratios of frequency.")
+    if g.ndim != 1 or g.size < 2 or (is_concrete(known := without_derivative(g)) and not _is_even(np.asarray(known))):
+        raise InputError(_LineFault.UNEVEN.message)
     return g
 
 
-def _is_even(steps: np.ndarray) -> bool:
-    return steps[0] > 0 and np.allclose(steps, steps[0])
+def _is_even(g: Any) -> Any:
+    steps = g[1:] - g[:-1]
+    return (steps[0] > 0) & (abs(steps - steps[0]) <= 1e-8 + 1e-5 * steps[0]).all()
 
 
-def _warn_if_cut(line: Array, g: Array) -> Array:
+def _warn_if_cut(line: Array, g: Array) -> None:
+    line, g = without_derivative((line, g))
     if is_concrete(line, g) and (area := np.sum(np.asarray(line)) * np.diff(np.asarray(g))[0]) < 0.999:
-        warnings.warn(
+        warn_caller(
             f"The grid holds {area:.1%} of the line, which runs past g = {g[0]:g} or {g[-1]:g}, or was not seen at "
-            "all. g is the observed over the emitted energy, near 1, and not an energy in keV.",
-            stacklevel=4,
+            "all. g is the observed over the emitted energy, near 1, and not an energy in keV."
         )
-    return line
 
 
 @quick_jit
 def _sum_over_pixels(rays: Rays, g: Array, emissivity: Array) -> Array:
     # A member of a batch that is not finite must not spoil the gradient of the others.
-    g, emissivity = frozen_if(~jnp.isfinite(g.sum() + emissivity), (g, emissivity))
+    g, emissivity = frozen_if(~(jnp.isfinite(emissivity) & _is_even(g)), (g, emissivity))
     lit = ((rays.status == GeodesicStatus.DISC) & (rays.g > 0)).ravel()
     shift, radius = (jnp.where(lit, x.ravel(), 1) for x in (rays.g, rays.R_circ))
     flux = jax.nn.softmax(4 * jnp.log(shift) - emissivity * jnp.log(radius), where=lit)
     place = (shift - g[0]) / (g[1] - g[0])
     below = jnp.floor(place)
     index, share = jnp.stack([below, below + 1]).astype(int), jnp.stack([below + 1 - place, place - below])
-    return jnp.zeros_like(g).at[index].add(share * flux[None], mode="drop", wrap_negative_indices=False) / (g[1] - g[0])
+    line = jnp.zeros_like(g).at[index].add(share * flux[None], mode="drop", wrap_negative_indices=False)
+    return nan_if(~_is_even(g), line / (g[1] - g[0]))
 
 
 @partial(quick_jit, level=0, static_argnums=4)
 def _setting(
     st: Spacetime, surface: Surface | None, edges: Array, prograde: Array, resolution: float
-) -> tuple[MetricTable, Array, Array, Array]:
-    """Return the table, whether its surface hides anything, u at the disc's edges, and the sign of the disc's Ω."""
+) -> tuple[MetricTable, Array, Array, Array, Array]:
+    """Return the table, whether its surface is opaque, u at the disc's edges, the sign of its Ω, and the least ρ."""
     chart = Spheroidal.of(st)
     u, sizes = 1 / chart.from_weyl(edges, jnp.zeros(2))[0], (min(scaled(10, resolution), 20), 1 + scaled(8, resolution))
     terms = 1 + scaled(14, resolution)
     if surface is None:
         radius, opaque = lax.stop_gradient(_enclosing_sphere(*lax.stop_gradient((st, 1 / u[0])), sizes))
-        shape = np.eye(terms)[0] / radius
+        shape, least = np.eye(terms)[0] / radius, jnp.sqrt(weyl_point(chart, 1 / radius, jnp.zeros(()))[0])
     else:
-        shape, opaque = surface_series(chart, surface, terms), jnp.array(True)
+        shape, opaque, least = surface_series(chart, surface, terms), jnp.array(True), surface.rho_e
     # The rays of hidden images go deep into the star, where a short continuation of the table keeps them regular.
     table = tabulate(st, shape, *sizes, depth=0.1)
-    return table, opaque, u.at[0].min(table.surface_u(jnp.zeros(()))), orbital_sense(st, prograde)
+    u = nan_if(edges.min() < 0, u.at[0].min(table.surface_u(jnp.zeros(()))))
+    return table, opaque, u, orbital_sense(st, prograde), lax.stop_gradient(least)
 
 
 def _enclosing_sphere(st: Spacetime, inner: Array, sizes: tuple[int, int]) -> tuple[Array, Array]:
@@ -224,20 +256,26 @@ def _line(
     emissivity: Array,
     inclination: Array,
     g: Array,
+    checked: Array,
     images: int,
     resolution: float,
-) -> tuple[Array, Array]:
-    """Return the line and its fault."""
+) -> tuple[Array, Array, Array]:
+    """Return the line, its fault and, if `checked`, how far a coarser line is from it, relative to the peak."""
     angle = jnp.where(inclination > np.pi / 2, np.pi - inclination, inclination)
-    angle += lax.stop_gradient(jnp.minimum(angle, np.pi / 2 - _EDGE_ON) - angle)
-    line = sum_images(table, opaque, Disc(edges, sense, emissivity), angle, g, images, resolution)
+    angle += lax.stop_gradient(jnp.minimum(angle, np.pi / 2 - _LEAST_ELEVATION) - angle)
+    ramp = jnp.clip((angle - _EDGE_ON[0]) / (_EDGE_ON[1] - _EDGE_ON[0]), 0, 1)
+    edge_on = ramp * ramp * (3 - 2 * ramp)
+    seen = trace_images(table, opaque, Disc(edges, sense, emissivity), angle, edge_on, images, resolution)
+    flux, total = sum_flux(seen, emissivity, angle, edge_on, g, checked, resolution)
+    line, rough = flux[0] / total[0], lax.stop_gradient(flux[1] / total[1])
     faults = {
         _LineFault.NOT_FINITE: ~jnp.isfinite(table.coefficients.sum() + emissivity + angle + g.sum()) | (angle < 0),
+        _LineFault.UNEVEN: ~_is_even(g),
         _LineFault.NO_DISC: ~(edges[0] > edges[1]),
         _LineFault.NOT_SMOOTH: table.truncation() > 1e-3,
         _LineFault.NOT_SYMMETRIC: table.asymmetry() > 1e-6,
-        _LineFault.NO_ORBIT: line.no_orbit & ~line.missed,
-        _LineFault.MISSED: line.missed | ~(line.total > 0),
+        _LineFault.NO_ORBIT: seen.no_orbit & ~seen.missed,
+        _LineFault.MISSED: seen.missed | ~(total[0] > 0),
     }
     fault = first_status(faults)
-    return jnp.where(fault == 0, line.flux / line.total, jnp.nan), fault
+    return jnp.where(fault == 0, line, jnp.nan), fault, lax.stop_gradient(jnp.abs(line - rough).max() / line.max())
