@@ -21,6 +21,7 @@ from .io.eos import read_eos as read_eos
 from .io.nsx import read_atmosphere as read_atmosphere
 from .io.report import Report as Report
 from .io.report import report as report
+from .io.response import read_response as read_response
 from .io.saved import load as load
 from .io.saved import save as save
 from .io.stars import example_star as example_star
@@ -31,9 +32,11 @@ from .kernel.prepared import Potentials as Potentials
 from .kernel.prepared import Prepared as Prepared
 from .light.disc.line import disc_line as disc_line
 from .light.disc.line import line_profile as line_profile
+from .light.pulse.counts import Response as Response
 from .light.pulse.emission import Atmosphere as Atmosphere
 from .light.pulse.emission import Spot as Spot
 from .light.pulse.emission import blackbody as blackbody
+from .light.pulse.likelihood import log_likelihood as log_likelihood
 from .light.pulse.profile import pulse_profile as pulse_profile
 from .light.rays.screen import Rays as Rays
 from .light.rays.screen import trace_rays as trace_rays

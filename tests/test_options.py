@@ -11,7 +11,7 @@ import pytest
 import jaxbacklund as jb
 
 # Users build these. The other classes are results, whose fields are no options.
-BUILT = ("Star", "Spot")
+BUILT = ("Star", "Spot", "Response")
 
 
 def optional_arguments():

@@ -29,6 +29,7 @@ nav:
       - orbits.md
       - light.md
       - pulses.md
+      - counts.md
   - Commands and files:
       - command.md
       - formats.md

@@ -99,3 +99,29 @@ ENTRIES = [
         finer=100,
     ),
 ]
+
+
+def likelihood(edges, matrix, flux, exposure, low, high, known):
+    response = jb.Response(edges, matrix)
+    expected = exposure * response.matrix @ (jnp.diff(response.edges)[:, None] * flux)
+    counts = np.array([[30, 12, 0], [9, 14, 2]])
+    bounds = [(low, high), (low, np.inf), (known, known)]
+    return [jb.log_likelihood(expected, counts, exposure, background) for background in bounds]
+
+
+ENTRIES.append(
+    Entry(
+        ("log_likelihood",),
+        likelihood,
+        {
+            "edges": [0.5, 1, 2],
+            "matrix": [[3.0, 0.5], [0.4, 2]],
+            "flux": [[1.5, 0.6, 0.1], [0.3, 0.5, 0.05]],
+            "exposure": 10.0,
+            "low": [0.1, 0.3],
+            "high": [0.9, 40.0],
+            "known": 0.4,
+        },
+        failing={"low": [np.nan, 0.3], "known": -1.0},
+    )
+)

@@ -8,7 +8,7 @@ from tests.derivatives.test_table import ENTRIES
 
 WITHOUT_DERIVATIVES = {
     # These read or write files, or make text and pictures, from known values.
-    *("load", "save", "read_star", "write_star", "read_eos", "read_atmosphere", "example_star"),
+    *("load", "save", "read_star", "write_star", "read_eos", "read_atmosphere", "read_response", "example_star"),
     *("export_c", "eos.named", "plot", "report", "disc_image", "Diagnosis.explain", "FitResult.explain", "Star.check"),
     *("StarSequence.columns", "StarSequence.labels"),
     # These give whole numbers, truth values, or the frame in which the kernel works.
