@@ -26,7 +26,7 @@ def limb_of(image):
     """Return the labels at which μ = 0."""
     chi = np.linspace(0, 2 * np.pi, 200)
     directions = np.array([np.cos(chi), np.sin(chi)])
-    psi, mu = map(np.asarray, annulus_of(image.reach, 0).along_fans(Light(*image.light[0]).mu, directions, 200))
+    psi, mu = map(np.asarray, annulus_of(image.reach, 0).along_fans(Light(*image.light[0, 0]).mu, directions, 200))
     return directions * [np.interp(0, -fan, psi[:, 0]) for fan in mu.T]
 
 

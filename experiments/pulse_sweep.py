@@ -14,7 +14,7 @@ from functools import partial
 
 import jax
 import numpy as np
-from tqdm import trange
+from tqdm import tqdm, trange
 
 import jaxbacklund as jb
 from jaxbacklund.light.pulse.image import ray_series, tabulated_star
@@ -25,7 +25,8 @@ from jaxbacklund.units import KILOPARSEC, MODERN
 jax.config.update("jax_enable_x64", True)
 
 ENERGIES, PHASES = np.array([0.3, 1.0]), np.arange(64) / 64
-SUM_ERROR = 2.5e-3  # of the sum over the rays, with its usual cells
+SUM_ERROR = 2.5e-3  # of the sum over the rays
+FINE_CELLS = 2048, 300_000
 # Mass, radius, frequency, inclination, and the spot's colatitude, radius and kT
 REFERENCES = [
     (2.1, 11, 700, 1.2, np.pi - 1.2, 0.003, 0.1),
@@ -117,7 +118,7 @@ def main():
     if args.references:
         print("# Mass, radius, frequency, inclination, colatitude, radius, kT; the flux at 0.3 keV and 0.2 kpc")
         for row in REFERENCES:
-            flux = sum_over_rays(jb.neutron_star(*row[:3]), row[3], jb.Spot(*row[4:]), 2048, 300_000)[0] / 0.2**2
+            flux = sum_over_rays(jb.neutron_star(*row[:3]), row[3], jb.Spot(*row[4:]), *FINE_CELLS)[0] / 0.2**2
             print(",".join([*map(str, row), *(f"{x:.5g}" for x in flux)]))
         return
 
@@ -135,9 +136,16 @@ def main():
         peak = true.max(1) + 1e-300
         error = np.abs(flux - true).max(1) / peak
         if on_caustic:
-            error = np.maximum(error, np.abs(flux - sum_over_rays(star, inclination, spot)).max(1) / peak - SUM_ERROR)
+            # The usual cells are too coarse for the sharpest spikes.
+            for cells in ((), FINE_CELLS):
+                excess = np.abs(flux - sum_over_rays(star, inclination, spot, *cells)).max(1) / peak - SUM_ERROR
+                if (excess < error).all():
+                    break
+            error = np.maximum(error, excess)
         share = np.where(error > 0, estimate.min(1) / peak / (error + 1e-300), np.inf)
         rows.append((error.max(), share.min(), bool(caught), flux.min()))
+        if error.max() > 0.01 or share.min() < 1 / 3:
+            tqdm.write(f"Draw {number} is off by {error.max():.1e}, and the estimate is {share.min():.2f} of that.")
 
     error, share, warned, lowest = np.transpose(rows)
     print(f"{len(rows)} pulses; {args.draws - len(rows)} stars were refused. The lowest flux is {lowest.min():g}.")

@@ -43,6 +43,14 @@ def test_rays_show_the_rate_of_the_model_on_another_surface(fits):
     assert_allclose(rays.g, np.sqrt(0.6 - (0.03 * rays.R_circ) ** 2) / (1 - 0.03 * ALPHA * np.sin(1.2)), atol=1e-8)
 
 
+def test_the_rays_of_an_invalid_fit_give_no_line():
+    status = jnp.full(3, jb.GeodesicStatus.INVALID_FIT.value)
+    rays, g = jb.Rays(jnp.ones(3), jnp.zeros((3, 3)), jnp.full(3, 8.0), status), np.linspace(0.5, 1.5, 5)
+    with pytest.raises(jb.InputError, match="not valid"):
+        jb.line_profile(rays, g)
+    assert np.isnan(jax.jit(jb.line_profile)(rays, g)).all()
+
+
 def test_an_assumed_shape_gives_no_rate(fits):
     half_known = jb.fit(jb.Star(moments=MOMENTS, rho_e=3.6), 2)
     assert np.isnan(rotation_rate(half_known, half_known.diagnosis.surface, None))

@@ -151,6 +151,8 @@ def line_profile(rays: Rays, g: Numbers, emissivity: ArrayLike = 3.0) -> Array:
     remedy = "A sum over pixels misses the edges as they move. Use disc_line."
     rays = refuse_derivative(rays, "The derivative of line_profile in the rays or the disc", remedy)
     g = _checked_shifts(g)
+    if is_concrete(rays) and (np.asarray(rays.status) == GeodesicStatus.INVALID_FIT).any():
+        raise InputError("These are the rays of a fit that is not valid. To use it anyway, trace its .spacetime.")
     line = _sum_over_pixels(rays, g, real_number(emissivity, "emissivity"))
     _warn_if_cut(line, g)
     return line
@@ -209,7 +211,7 @@ def _sum_over_pixels(rays: Rays, g: Array, emissivity: Array) -> Array:
     below = jnp.floor(place)
     index, share = jnp.stack([below, below + 1]).astype(int), jnp.stack([below + 1 - place, place - below])
     line = jnp.zeros_like(g).at[index].add(share * flux[None], mode="drop", wrap_negative_indices=False)
-    return nan_if(~_is_even(g), line / (g[1] - g[0]))
+    return nan_if(~_is_even(g) | (rays.status == GeodesicStatus.INVALID_FIT).any(), line / (g[1] - g[0]))
 
 
 @partial(quick_jit, level=0, static_argnums=4)

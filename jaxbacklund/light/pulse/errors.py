@@ -33,8 +33,8 @@ def disturbed(star: SeenStar) -> SeenStar:
     """Return the star with errors like its own: without the last terms of its series, and moved by the rays' miss."""
     image = star.image
     light = image.light.at[..., -2:, :].set(0).at[..., -4:].set(0)
-    light = light.at[:, Light._fields.index("azimuth"), 0, 0].add(jnp.maximum(image.miss, image.miss[1]))
-    return star._replace(image=image._replace(light=light, slide=image.slide + image.miss[1]))
+    light = light.at[:, :, Light._fields.index("azimuth"), 0, 0].add(jnp.maximum(image.miss, image.miss[1]))
+    return star._replace(image=image._replace(light=light, slides=image.slides + image.miss[1]))
 
 
 def redshift_range(star: SeenStar) -> Array:
@@ -44,7 +44,7 @@ def redshift_range(star: SeenStar) -> Array:
         series.chebyshev_matrix(radial, np.linspace(-1, 1, 64)),
         series.fourier_matrix(series.even_angles(64), around),
     )
-    light = Light(*basis[0] @ star.image.light[0] @ basis[1].T)
+    light = Light(*basis[0] @ star.image.light[0, 0] @ basis[1].T)
     return jnp.stack([jnp.where(light.mu > 0, light.g, 1).min(), jnp.where(light.mu > 0, light.g, 0).max()])
 
 
@@ -110,9 +110,6 @@ def caution(flux: np.ndarray, error: np.ndarray, rough: Roughness, energies: np.
             "would, and raise the resolution."
         )
     else:
-        advice = (
-            "Raise the resolution. If this warning stays, a small spot passes right behind a compact star: make the "
-            "spot larger."
-        )
+        advice = "Raise the resolution."
     size = f"by {3 * share.max():.1%} of its peak" if share.max() < 0.3 else "by as much as its peak, or more,"
     return f"The pulse is not resolved: it may be off {size} at {energies.flat[share.argmax()]:g} keV. {advice}"

@@ -14,7 +14,7 @@ from jaxbacklund.jaxtools.derivatives import derivative_order
 from jaxbacklund.jaxtools.status import Status, first_status, isolated
 from jaxbacklund.jaxtools.sums import map_where
 from jaxbacklund.jaxtools.tracing import standard_promotion
-from jaxbacklund.light.pulse.relabelling import relabelled, slide_of_rings
+from jaxbacklund.light.pulse.relabelling import HALVES_FROM, relabelled, slides_of_rings
 from jaxbacklund.light.rays.equations import horizon_factor, travel_time
 from jaxbacklund.light.rays.landings import (
     ANNULI,
@@ -71,8 +71,8 @@ class StarImage(NamedTuple):
 
     inclination: Array
     reach: Array
-    slide: Array  # of the rings from Schwarzschild's to the true ones
-    light: Array  # Its series, indexed [annulus, function, ...]
+    slides: Array  # of the rings from Schwarzschild's to the true ones, in the labels' eastern and western half
+    light: Array  # Its series, indexed [half, annulus, function, ...]
     miss: Array  # for each annulus, how far its visible rays are from their rings
 
 
@@ -140,12 +140,12 @@ def _star(table: MetricTable, Omega: Array, inclination: Array, resolution: floa
         ),
         ImageFault.NOT_SMOOTH: table.truncation() > 1e-3,
         ImageFault.TOO_FAST: ~(potential > 0).all(),
-        ImageFault.TOO_COMPACT: ~(beyond < 6e-3) | ~jnp.isfinite(image.light.sum()),
+        ImageFault.TOO_COMPACT: ~(beyond < 5e-3) | ~jnp.isfinite(image.light.sum()),
     }
     fault = first_status(faults)
-    uniform = jnp.zeros(image.light.shape).at[0, :, 0, 0].set(1)
+    uniform = jnp.zeros(image.light.shape).at[:, 0, :, 0, 0].set(1)
     stand_in = (
-        StarImage(jnp.ones(()), jnp.ones(()), jnp.zeros(()), uniform, 0 * ANNULI[1:]),
+        StarImage(jnp.ones(()), jnp.ones(()), jnp.zeros(2), uniform, 0 * ANNULI[1:]),
         1e14 * jnp.eye(gravity.size)[0],
     )
     image, gravity = jax.tree.map(partial(jnp.where, fault == 0), (image, gravity), stand_in)
@@ -159,21 +159,26 @@ def _star_image(
     reach = reach_of(table)
     traced = partial(ray_series, table, inclination, Omega, R_circ)
     known, missed = for_each_annulus(traced, table, inclination, resolution)
-    slide = slide_of_rings(inclination, reach, known[1, :3], known[1, -2])
+    slides = slides_of_rings(inclination, reach, known[1, :3])
+    own_half = np.outer([1, -1], np.cos(series.even_angles(known.shape[-1]))) > -1e-9
 
-    def on_rings(index: Array) -> tuple[Array, Array, Array]:
+    def on_rings(number: Array) -> tuple[Array, Array, Array]:
+        half, index = jnp.divmod(number, len(known))
         annulus = annulus_of(reach, index)
-        (*screen, azimuth, mu, g), turn, miss = relabelled(annulus, index, inclination, slide, known[index])
+        (*screen, azimuth, mu, g), turn, miss = relabelled(annulus, index, inclination, slides[half], known[index])
         area = annulus.jacobian(jnp.stack(screen))
-        # Near a photon orbit the area falls as exp(-ψ), so what is left is about its last value per unit ψ. The
-        # mean of three nodes evens out the error of the series, which is largest at its end.
-        beyond = 2 * annulus.outer * jnp.where(mu[-1] > 0, area[-3:].mean(0), 0).mean()
-        light = annulus_series(jnp.stack(Light(area, azimuth - turn, mu, g)))
-        return light, (jnp.abs(miss) * jnp.clip(mu / 0.05, 0, 1)).max(), lax.stop_gradient(beyond)
+        # Near a photon orbit the area falls as exp(-ψ), so what is left is about its last value per unit ψ. So it
+        # cannot exceed the mean of the last three, in which the error of the series, largest at its end, evens out.
+        beyond = 2 * annulus.outer * jnp.where(mu[-1] > 0, jnp.minimum(area[-1], area[-3:].mean(0)), 0).mean()
+        miss = jnp.abs(miss) * jnp.clip(mu / 0.05, 0, 1) * jnp.asarray(own_half)[half]
+        return annulus_series(jnp.stack(Light(area, azimuth - turn, mu, g))), miss.max(), lax.stop_gradient(beyond)
 
-    light, miss, beyond = map_where(reach > ANNULI[:-1], on_rings)
+    needed, has_halves = reach > ANNULI[:-1], reach > HALVES_FROM
+    light, miss, beyond = map_where(jnp.append(needed, needed & has_halves), on_rings)
+    east, west = jnp.split(light, 2)
+    light = jnp.stack([east, jnp.where(has_halves, west, east)])
     lost = beyond[(ANNULI[1:] < reach).sum()] / R_circ**2
-    return StarImage(inclination, reach, slide, light, miss), jnp.where(missed.any(), 1, lost)
+    return StarImage(inclination, reach, slides, light, miss.reshape(2, -1).max(0)), jnp.where(missed.any(), 1, lost)
 
 
 def ray_series(

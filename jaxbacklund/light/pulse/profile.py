@@ -34,7 +34,7 @@ from jaxbacklund.physics.model import Model, length_unit, rotation_rate, split_m
 from jaxbacklund.physics.surface import Surface
 from jaxbacklund.units import KILOPARSEC
 
-_FINER = 1.6  # The error is estimated against a resolution so much higher.
+_FINER = 2  # The error is estimated against a resolution so much higher.
 
 Sources = Spot | Sequence[Spot] | TemperatureMap
 
@@ -150,7 +150,7 @@ def pulse_profile(
         return up_to_order(2, x.reshape(energies.shape + phases.shape), "a pulse")
 
     if return_error:
-        finer = Rule(_FINER * rule.resolution, ring_sets=2)
+        finer = Rule(_FINER * rule.resolution)
         reference = _checked_flux(pulse._replace(star=see(finer.resolution)), finer)
         return shaped(flux), shaped(_error(pulse, rule, flux, reference))
     if is_concrete(known := without_derivative(flux)):

@@ -83,9 +83,9 @@ def spot_flux(star: SeenStar, spots: Spot, emission: Emission, energies: Array, 
     centre, radius = off_axis(jnp.asarray(spots.colatitude)), jnp.asarray(spots.radius)
     # The band between the two edges must not be empty, or its growth would be left out of a derivative.
     radius += lax.stop_gradient(jnp.minimum(radius, np.pi - 1e-9) - radius)
-    edges = slid(folded(jnp.stack([centre - radius, centre + radius], axis=1)), -star.image.slide)
+    edges = folded(jnp.stack([centre - radius, centre + radius], axis=1))
     bands = jax.vmap(partial(_bands, star.image, rule))(edges)
-    lit = half_width(slid(bands.mean(-1), star.image.slide), centre[:, None], radius[:, None]) > 0
+    lit = half_width(bands.mean(-1), centre[:, None], radius[:, None]) > 0
 
     def on_patch(cells: Cells, spot: Array) -> Flux:
         width = half_width(cells.colatitude, centre[spot], radius[spot])
@@ -116,7 +116,7 @@ def for_second_order(image: StarImage, spots: Spot, azimuths: Array, rule: Rule)
 def _edge_meets_caustic(image: StarImage, centre: Array, radius: Array, azimuths: Array) -> Array:
     """Tell whether the edge of a spot lies close to the first caustic at any of the phases."""
     chi = series.even_angles(48)
-    light = Light(*annulus_of(image.reach, jnp.array(1)).evaluate(image.light[1], np.pi * _directions(chi)))
+    light = Light(*annulus_of(image.reach, jnp.array(1)).evaluate(image.light[0, 1], np.pi * _directions(chi)))
     centre, radius, (cosine, sine) = centre[:, None, None], radius[:, None, None], _directions(image.inclination)
     nearness = -jnp.cos(centre) * cosine - jnp.sin(centre) * sine * jnp.cos(light.azimuth - azimuths[..., None])
     return ((jnp.abs(jnp.arccos(jnp.clip(nearness, -1, 1)) - radius) < 0.03) & (light.mu > 0)).any()
@@ -187,6 +187,7 @@ def _sum_over_patches(
     """Add up on_patch(cells, source) over the zones of the bands [source, band] that are lit and can be seen."""
     nearest, farthest = zone_distances(image, jnp.arange(ZONES.size - 1))
     distance = jnp.maximum(bands[..., 0] - image.inclination, image.inclination - bands[..., 1])
+    distance -= jnp.abs(image.slides).max()
     lit &= bands[..., 1] > bands[..., 0]
     needed = lit[..., None] & (distance[..., None] < farthest) & (farthest > nearest)
     # Near a caustic an arc also runs half round the Einstein ring.
@@ -218,7 +219,7 @@ def folded(angle: Array) -> Array:
 
 
 def kinks(image: StarImage) -> Array:
-    """Return the colatitudes at which a ring's flux is not smooth: the limb's two extremes, and the two caustics."""
+    """Return the colatitudes at which a ring's flux is not smooth: the limb's two extremes, and the caustics."""
     chi = series.even_angles(48)
 
     def visible(index: Array, light: Array) -> Array:
@@ -229,7 +230,7 @@ def kinks(image: StarImage) -> Array:
         share = jnp.where(ends, before / jnp.where(ends, before - after, 1), 1.0 * (before > 0))
         return (share * jnp.diff(psi, axis=0)).sum(0)
 
-    limb = jax.vmap(visible)(jnp.arange(len(image.light)), image.light).sum(0)
+    limb = jax.vmap(visible)(jnp.arange(ANNULI.size - 1), image.light[0]).sum(0)
     height = great_circle(image.inclination, limb * _directions(chi))[0][2]
     # A parabola through three fans places each extreme between them.
     middle = jnp.stack([height.argmax(), height.argmin()])
@@ -242,7 +243,8 @@ def kinks(image: StarImage) -> Array:
     first = np.pi - image.inclination
     # The second caustic's cut parts from the first one's as the star begins to show it. Edge-on they stay just apart.
     second = first + (image.inclination - first + 1e-9) * jnp.clip(image.reach - 5, 0, 1)
-    return jnp.append(jnp.arctan2(bending(point), point[2]), jnp.stack([first, second]))
+    cuts = jnp.append(jnp.arctan2(bending(point), point[2]), jnp.stack([second, first, first]))
+    return slid(cuts, image.slides[np.array([0, 0, 0, 0, 1])])
 
 
 def zone_distances(image: StarImage, zone: Array) -> Array:
@@ -263,17 +265,21 @@ def cells_of(image: StarImage, band: Array, zone: Array, rule: Rule, part: Any =
 
     x = (series.chebyshev_nodes(nodes)[:, None, None] + 1 + 2 * arc_part) / rule.arc_parts - 1
     warp = 2 * rule.stagger / (cells * rule.arc_parts)
-    azimuth, azimuth_slope = _arcs(image, colatitude, zone, x + warp * (1 - x * x), rule)
+    # The second image comes round the other side of the star, and so from the other half of the labels.
+    halves = jnp.where(jnp.asarray(_IMAGES)[zone] == 1, np.array([1, 0]), np.array([0, 1]))
+    nominal = slid(colatitude, -image.slides[halves, None])
+    azimuth, azimuth_slope = _arcs(image, nominal, zone, x + warp * (1 - x * x), rule)
     azimuth_slope *= (1 - 2 * warp * x) / rule.arc_parts
-    light = _light_from(image, colatitude, azimuth, zone)
-    light = light._replace(area=light.area * azimuth_slope * ring_weights)
+    light = jax.vmap(partial(_light_from, image, zone), (0, 0, 1), 1)(halves, nominal, azimuth)
+    stretch = jnp.cosh(image.slides[halves, None]) + jnp.sinh(image.slides[halves, None]) * jnp.cos(colatitude)
+    light = light._replace(area=light.area * azimuth_slope * ring_weights / stretch)
     coefficients = jnp.einsum("kj,fjsr->fksr", series.chebyshev_transform(nodes), jnp.stack(light))
     slope = jnp.tensordot(series.chebyshev_derivative(nodes), Light(*coefficients).azimuth, 1)
 
     start, length = _visible_cells(light.mu, cells)
     basis = series.chebyshev_basis(nodes, start + length * _NODES[:, None, None, None])
     area, azimuth, mu, g, slope = jnp.einsum("fksr,kncsr->fncsr", jnp.vstack([coefficients, slope[None]]), basis)
-    return Cells(slid(colatitude, image.slide), area * length, mu, g, azimuth, slope[::3] * length)
+    return Cells(colatitude, area * length, mu, g, azimuth, slope[::3] * length)
 
 
 def _arcs(image: StarImage, colatitude: Array, zone: Array, x: Array, rule: Rule) -> tuple[Array, Array]:
@@ -281,7 +287,7 @@ def _arcs(image: StarImage, colatitude: Array, zone: Array, x: Array, rule: Rule
     inclination = image.inclination
     # The azimuth is counted from the caustic: the first lies behind the star, and the second in front.
     behind = jnp.asarray(ZONES)[zone] < ANNULI[2]
-    ends = half_width(colatitude, inclination, zone_distances(image, zone)[:, None])
+    ends = half_width(colatitude, inclination, zone_distances(image, zone)[:, None, None])
     # The motion of an end cancels between two zones, but for their errors. Where the end touches a ring it is so fast
     # that a second derivative would show them.
     ends = frozen_if(rule.second_order, jnp.where(behind, np.pi - ends, ends))
@@ -295,7 +301,7 @@ def _arcs(image: StarImage, colatitude: Array, zone: Array, x: Array, rule: Rule
     return azimuth * np.array([[1], [-1]]), gap * jnp.cosh(s) * jnp.where(behind, first - last, last - first) / 2
 
 
-def _light_from(image: StarImage, colatitude: Array, azimuth: Array, zone: Array) -> Light:
+def _light_from(image: StarImage, zone: Array, half: Array, colatitude: Array, azimuth: Array) -> Light:
     """Return the light from points of the star in a zone. Its area is per unit of θ and of φ."""
     order, index, sine = jnp.asarray(_IMAGES)[zone], jnp.asarray(_ANNULI)[zone], jnp.sin(colatitude)
     point = jnp.stack(jnp.broadcast_arrays(sine * jnp.cos(azimuth), sine * jnp.sin(azimuth), jnp.cos(colatitude)))
@@ -303,7 +309,7 @@ def _light_from(image: StarImage, colatitude: Array, azimuth: Array, zone: Array
     sin_psi = bending(projected[1:])
     # The second image goes round the other side.
     psi = jnp.arctan2(sin_psi, projected[0]) + jnp.where(order == 1, -2 * np.pi, np.pi * order)
-    light = Light(*annulus_of(image.reach, index).evaluate(image.light[index], projected[1:] * (psi / sin_psi)))
+    light = Light(*annulus_of(image.reach, index).evaluate(image.light[half, index], projected[1:] * (psi / sin_psi)))
     return light._replace(area=light.area * jnp.abs(psi) / sin_psi * sine, azimuth=azimuth + light.azimuth)
 
 

@@ -3,7 +3,8 @@
 The quadrature can then find the light from any point of the star in closed form. A ray's miss along its own direction
 is mended by changing ψ, and its miss across by changing χ. The latter fails on a caustic, where all χ lead to one
 point. There a turn about the axis mends it, which only shifts the ray's phase. For the two rays that come from the east
-and the west a turn fails too, so all rings are slid along the meridians until the caustic's ring meets them.
+and the west a turn fails too. So in the eastern half of the labels all rings are slid along the meridians until the
+caustic's ring meets the one, and in the western half until it meets the other.
 """
 
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from jaxbacklund.light.rays.landings import ANNULI, Annulus, annulus_of, bending
 from jaxbacklund.numerics import series
 
 _STEPS = 4
+HALVES_FROM = 3.0  # the reach beyond which each half of the labels has its own slide
 
 
 class Relabelled(NamedTuple):
@@ -31,17 +33,17 @@ def slid(colatitude: Array, slide: Array) -> Array:
     return 2 * jnp.arctan2(jnp.exp(slide) * jnp.sin(colatitude / 2), jnp.cos(colatitude / 2))
 
 
-def slide_of_rings(inclination: Array, reach: Array, deviation: Array, mu: Array) -> Array:
-    """Return the slide that takes the first caustic to its true ring, given two series of its annulus."""
-    east_and_west = np.pi * jnp.array([[1.0, -1], [0, 0]])
-    x, _, z, mu = annulus_of(reach, jnp.array(1)).evaluate(jnp.vstack([deviation, mu[None]]), east_and_west)
-    # These two rays land on nearly the same ring. The brighter counts more, and neither does once far behind the limb.
-    weights = jnp.logaddexp(mu / 0.01, 0) + 1e-3
-    return (x / jnp.tan(inclination) - z) @ weights / weights.sum() * jnp.clip((reach - ANNULI[1]) / 0.3, 0, 1)
+def slides_of_rings(inclination: Array, reach: Array, deviation: Array) -> Array:
+    """Return the slides of the labels' eastern and western half, given the series of the deviation in annulus 1."""
+    x, _, z = annulus_of(reach, jnp.array(1)).evaluate(deviation, np.pi * jnp.array([[1.0, -1], [0, 0]]))
+    slides = x / jnp.tan(inclination) - z
+    # As the caustic sinks behind the limb the two become one, and then fade.
+    common, apart = (jnp.clip((reach - onset) / 0.2, 0, 1) for onset in (ANNULI[1], HALVES_FROM))
+    return common * slides.mean() + apart * (slides - slides.mean())
 
 
 def relabelled(annulus: Annulus, index: Array, inclination: Array, slide: Array, known: Array) -> Relabelled:
-    """Return the rays for the nodes of one of the annuli.
+    """Return the rays for the nodes of one of the annuli, on rings with this slide.
 
     `known` holds series: three of the deviation from Schwarzschild's landing point, and then those to be evaluated.
     """
@@ -101,13 +103,13 @@ class _Caustic(NamedTuple):
 
         inner, outer = jnp.asarray(ANNULI)[index], jnp.asarray(ANNULI)[index + 1]
         wide = exists * (psi - inner) * (outer - psi) / jnp.where(exists, (place - inner) * (outer - place), 1)
-        narrow = wide * jnp.exp(-((count / 5 * (psi - place)) ** 2))
+        narrow = wide * jnp.exp(-((count / 6 * scale * (psi - place)) ** 2))
         over_sine = jnp.where(exists, over_sine, np.eye(count) / jnp.sin(psi))
         return cls(basis[:, 0, -1], over_sine, wide * jnp.clip((annulus.outer - true) / 0.03, 0, 1), narrow)
 
 
 def _over_sine(count: int) -> np.ndarray:
-    """Return the matrix that divides a function of χ by sin χ, and drops the remainder a + b cos χ."""
+    """Return the matrix that divides a function of χ by sin χ. It drops a remainder close to χ = 0 and to χ = π."""
     chi = series.even_angles(count)
-    basis = series.fourier_matrix(chi, count - 2)
-    return basis @ np.linalg.pinv(np.column_stack([np.sin(chi)[:, None] * basis, np.cos(chi), np.ones(count)]))[:-2]
+    basis, peaks = series.fourier_matrix(chi, count - 2), ((1 + np.outer(np.cos(chi), [1, -1])) / 2) ** (count // 3)
+    return basis @ np.linalg.pinv(np.column_stack([np.sin(chi)[:, None] * basis, peaks]))[:-2]
