@@ -200,6 +200,13 @@ def static_number(value: Any, name: str, least: float, most: float) -> float:
     return float(value)
 
 
+def static_flag(value: Any, name: str) -> bool:
+    """Return True or False where that shapes the program, and so cannot be traced."""
+    if not (isinstance(value, int | np.bool_ | np.integer | Array) and is_concrete(value) and value in (0, 1)):
+        raise InputError(f"{name} must be True or False, fixed under jit; got {_shortened(value)}.")
+    return bool(value)
+
+
 def truth_value(value: Any, name: str) -> Array:
     """Return True or False, which may be traced."""
     flag = jnp.zeros(0) if isinstance(value, str | None) else jnp.asarray(value)

@@ -225,6 +225,7 @@ def test_quantities_are_converted():
         ({"Omega": 400.0}, "faster than light"),
         ({"surface": jb.Surface.ellipse(1.0, 1.0)}, "not smooth outside this surface"),
         ({"resolution": 0}, "resolution"),
+        ({"return_error": "no"}, "return_error must be True or False"),
     ],
 )
 def test_what_is_impossible_is_named(change, cause):

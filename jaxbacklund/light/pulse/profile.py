@@ -20,6 +20,7 @@ from jaxbacklund.inputs import (
     real_array,
     real_number,
     require,
+    static_flag,
     static_number,
 )
 from jaxbacklund.jaxtools.tracing import is_concrete, standard_promotion, without_derivative
@@ -149,7 +150,7 @@ def pulse_profile(
     def shaped(x: Array) -> Array:
         return up_to_order(2, x.reshape(energies.shape + phases.shape), "a pulse")
 
-    if return_error:
+    if static_flag(return_error, "return_error"):
         finer = Rule(_FINER * rule.resolution)
         reference = _checked_flux(pulse._replace(star=see(finer.resolution)), finer)
         return shaped(flux), shaped(_error(pulse, rule, flux, reference))

@@ -16,6 +16,7 @@ from jaxbacklund.inputs import (
     broadcast,
     polar_angle,
     real_array,
+    static_flag,
     static_number,
     truth_value,
     whole_number,
@@ -100,8 +101,7 @@ def trace_rays(
     sense = truth_value(prograde, "prograde")
     if disc is None and is_concrete(prograde) and not prograde:
         warn_caller("prograde has no effect without a disc. To reverse the star, give Omega= or reverse J.")
-    if not isinstance(tabulated, int | np.bool_):
-        raise InputError(f"tabulated must be True or False, fixed under jit; got {tabulated!r}.")
+    tabulated = static_flag(tabulated, "tabulated")
     tol = (1e-6 if tabulated else 1e-9) if tol is None else static_number(tol, "tol", *runge_kutta.TOLERANCES)
     options = (
         polar_angle(inclination, "inclination"),

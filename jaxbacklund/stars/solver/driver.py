@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbacklund.inputs import InputError, Progress, parameter, require_x64, static_number
+from jaxbacklund.inputs import InputError, Progress, parameter, require_x64, static_flag, static_number
 from jaxbacklund.jaxtools.compiling import quick_jit
 from jaxbacklund.jaxtools.status import frozen_if
 from jaxbacklund.jaxtools.tracing import array_module, is_concrete, pytree, static, without_derivative
@@ -102,13 +102,6 @@ def _one_of(eos: EquationOfState, names: tuple[str, ...], values: tuple[Any, ...
     return Given(name, parameter(value, name, above=lowest, ndim=ndim) * unit.size)
 
 
-def switch(value: Any, name: str) -> bool:
-    """Return True or False, or raise an InputError for anything else, such as "no"."""
-    if not (isinstance(value, int | np.bool_ | np.integer | Array) and is_concrete(value) and value in (0, 1)):
-        raise InputError(f"{name} must be True or False, fixed under jit; got {value!r}.")
-    return bool(value)
-
-
 def size_from(eos: EquationOfState, values: tuple[Any, ...], lists: bool = False) -> Given:
     """Return the one size among the arguments _SIZES. With `lists` it may be a list of sizes."""
     size = _one_of(eos, _SIZES, values, lists)
@@ -120,7 +113,7 @@ def size_from(eos: EquationOfState, values: tuple[Any, ...], lists: bool = False
 
 def spin_from(eos: EquationOfState, values: tuple[Any, ...], kepler: bool = False, lists: bool = False) -> Given:
     """Return the one spin among the arguments _SPINS, or the mass-shedding limit."""
-    if switch(kepler, "kepler"):
+    if static_flag(kepler, "kepler"):
         for name, value in zip(_SPINS, values, strict=True):
             if value is not None:
                 raise InputError(f"kepler puts the star at the mass-shedding limit, so {name} cannot be given too.")
@@ -135,7 +128,7 @@ def spin_from(eos: EquationOfState, values: tuple[Any, ...], kepler: bool = Fals
 
 def sense_from(spin: Given, retrograde: bool) -> float:
     """Return the sign of Ω for a spin that has none of its own."""
-    if switch(retrograde, "retrograde") and spin.is_signed:
+    if static_flag(retrograde, "retrograde") and spin.is_signed:
         raise InputError(f"retrograde goes with the axis ratio. For the other sense make the {spin.name} negative.")
     return -1.0 if retrograde else 1.0
 
