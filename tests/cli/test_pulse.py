@@ -82,7 +82,7 @@ def test_a_table_gives_the_pulse_of_its_closed_form(command, tmp_path):
     assert status == 0
     assert_allclose(json.loads(out)["flux"], exact, rtol=1e-4)
     status, _, errors = command(f"{STAR} --spot 50 20 2 -i 60 --atmosphere nsx.out")
-    assert status == 2 and "A table must cover kT" in errors
+    assert status == 2 and "table holds kT from 0.05437 to 0.5437 keV, but 2 is needed" in errors
 
 
 @pytest.fixture
