@@ -17,6 +17,7 @@ from jaxbacklund.light.rays.landings import ANNULI, Annulus, annulus_of, bending
 from jaxbacklund.numerics import series
 
 _STEPS = 4
+_MOST_TERMS = 16
 HALVES_FROM = 3.0  # the reach beyond which each half of the labels has its own slide
 
 
@@ -86,7 +87,7 @@ class _Caustic(NamedTuple):
     value: Array  # the row that gives a function's value on the caustic
     over_sine: Array  # the matrix that divides by sin ψ a function that vanishes there
     wide: Array  # a weight that is 1 on a true caustic, and 0 at the edges of the whole annulus or without one
-    narrow: Array  # one that is 1 on any, and falls off as quickly as the nodes allow
+    narrow: Array  # one that is 1 on any, and falls off within a few nodes
 
     @classmethod
     def of(cls, annulus: Annulus, index: Array, psi: Array) -> "_Caustic":
@@ -97,15 +98,22 @@ class _Caustic(NamedTuple):
         shares, weights = series.gauss_legendre(count // 2)
         between = x + np.append(shares, 0) * (series.chebyshev_nodes(count)[:, None] - x)
         basis = jnp.tensordot(series.chebyshev_transform(count), series.chebyshev_basis(count, between), (0, 0))
-        slope = (basis[..., :-1] @ weights).T @ series.chebyshev_resampling(count, series.chebyshev_nodes(count), 1)
+        slope = (basis[..., :-1] @ weights).T @ _smoothed_slope(count)
         nearness = 1 + (true - place) / jnp.where(place < true, psi - true, 1)
         over_sine = slope * scale * nearness / (jnp.sinc((psi - true) / np.pi) * jnp.cos(true))
 
         inner, outer = jnp.asarray(ANNULI)[index], jnp.asarray(ANNULI)[index + 1]
         wide = exists * (psi - inner) * (outer - psi) / jnp.where(exists, (place - inner) * (outer - place), 1)
-        narrow = wide * jnp.exp(-((count / 6 * scale * (psi - place)) ** 2))
+        narrow = wide * jnp.exp(-((2.4 * jnp.minimum(scale, 1) * (psi - place)) ** 2))
         over_sine = jnp.where(exists, over_sine, np.eye(count) / jnp.sin(psi))
         return cls(basis[:, 0, -1], over_sine, wide * jnp.clip((annulus.outer - true) / 0.03, 0, 1), narrow)
+
+
+def _smoothed_slope(count: int) -> np.ndarray:
+    """Return the matrix from values at the nodes to the slope there of the first terms of their series."""
+    # Each step takes the slope of the last one's error, so noise in the high terms would grow.
+    kept = series.chebyshev_transform(count) * (np.arange(count) < _MOST_TERMS)[:, None]
+    return series.chebyshev_matrix(count, series.chebyshev_nodes(count)) @ series.chebyshev_derivative(count) @ kept
 
 
 def _over_sine(count: int) -> np.ndarray:
