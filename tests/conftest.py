@@ -1,12 +1,24 @@
 import gc
 import os
 import tempfile
+import time
 from pathlib import Path
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of objects that last, and Python's collector would walk over them again and again.
+gc.set_threshold(200_000, 20, 50)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--until", type=float, metavar="TIME", help="skip tests that would start after this Unix time")
+
+
+def pytest_runtest_setup(item):
+    if (end := item.config.getoption("until")) and time.time() > end:
+        pytest.skip("the time given by --until has passed")
 
 
 def pytest_configure(config):

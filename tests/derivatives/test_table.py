@@ -17,6 +17,8 @@ from tests.derivatives.harness import Check, called_exports
 MODULES = sorted(path.stem for path in Path(__file__).parent.glob("entries_*.py"))
 ENTRIES = [entry for name in MODULES for entry in importlib.import_module(f"{__package__}.{name}").ENTRIES]
 
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("strict_modes")]
+
 
 def first_derivatives_agree(check):
     assert all(np.isfinite(y).all() for y in check.values), "Leave results that are NaN by design out of the entry."
@@ -50,19 +52,19 @@ def is_refused(derivative, x):
         jax.eval_shape(derivative, x)
 
 
-@pytest.mark.slow
-@pytest.mark.usefixtures("strict_modes")
-@pytest.mark.parametrize("entry", ENTRIES, ids=lambda entry: entry.name)
-def test_derivatives_are_right_or_refused_also_beside_a_failure(entry):
-    check = Check(entry)
+@pytest.fixture(scope="module", params=ENTRIES, ids=lambda entry: entry.name)
+def check(request):
+    return Check(request.param)
+
+
+def test_derivatives_are_right_or_refused(check):
+    entry = check.entry
     with called_exports() as called:
         jax.eval_shape(lambda arguments: entry.function(**arguments), check.arguments)
     assert set(entry.covers) <= called
     for name in entry.refused:
         for mode in (jax.jacfwd, jax.jacrev):
             is_refused(mode(lambda value, name=name: check.leaves(check.x, **{name: value})), check.arguments[name])
-    if not check.varied:
-        return
     first_derivatives_agree(check)
     gradient_agrees(check, check.reverse(check.x, check.x)[0], "reverse", entry.finer)
     if entry.second:
@@ -71,7 +73,9 @@ def test_derivatives_are_right_or_refused_also_beside_a_failure(entry):
         is_refused(jax.hessian(check.loss), check.x)
         is_refused(jax.hessian(check.loss_in_loop), check.x)
 
+
+def test_a_failure_in_a_batch_spoils_no_other_member(check):
     values, gradient = check.in_failing_batch()
     for found, alone in zip(values, check.values, strict=True):
-        assert_allclose(found, alone, rtol=0, atol=0.01 * entry.tol * np.abs(alone).max())
+        assert_allclose(found, alone, rtol=0, atol=0.01 * check.entry.tol * np.abs(alone).max())
     gradient_agrees(check, gradient, "beside a failure")
