@@ -1,9 +1,11 @@
-"""Every check and conversion of a number that a user gives.
+"""Every check and conversion of what a user gives, and the way to warn of it.
 
 Known values are checked here, and raise an `InputError`. Traced ones pass, and the code that uses them sets a status.
 """
 
+import inspect
 import numbers
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -29,6 +31,14 @@ DENSITY, PRESSURE, CURVATURE = "g/cm3", "dyn/cm2", "km-2"
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the cause and the remedy."""
+
+
+def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, however many calls of this package and of JAX lie in between."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxbacklund", "jax"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def require_x64() -> None:
@@ -213,6 +223,17 @@ def truth_value(value: Any, name: str) -> Array:
     if flag.ndim or (is_concrete(flag) and flag.item() not in (0, 1)):
         raise InputError(f"{name} must be True or False, not {_shortened(value)}.")
     return flag.astype(bool)
+
+
+def silent(*_: object) -> None:
+    """Report no progress."""
+
+
+def reporter(progress: Any, arguments: str = "done, total, label") -> Callable[..., object]:
+    """Return the function to report progress to, which does nothing if the user gave None."""
+    if not (progress is None or callable(progress)):
+        raise InputError(f"progress must be a function of ({arguments}), not {progress!r}.")
+    return silent if progress is None else progress
 
 
 def polar_angle(value: Any, name: str) -> Array:

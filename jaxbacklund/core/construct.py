@@ -4,7 +4,6 @@ Input that gives no spacetime raises InputError. Under jit or vmap it sets `stat
 """
 
 import dataclasses
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jax import Array, lax
 
 from jaxbacklund.core import axis
 from jaxbacklund.core.spacetime import MAX_ORDER, Spacetime, SpacetimeStatus
-from jaxbacklund.inputs import InputError, Numbers, complex_array, real_array
+from jaxbacklund.inputs import InputError, Numbers, complex_array, real_array, warn_caller
 from jaxbacklund.jaxtools.devices import per_spacetime
 from jaxbacklund.jaxtools.status import isolated, nan_if
 from jaxbacklund.jaxtools.tracing import is_concrete, standard_promotion, without_derivative
@@ -58,7 +57,7 @@ def warn_if_reduced(st: Spacetime, m: Array, what: str) -> Spacetime:
     """Return the spacetime of the moments m, with a warning if it is known to be differentiated at REDUCED."""
     status = without_derivative(st.status)
     if not is_concrete(m) and is_concrete(status) and int(status) == SpacetimeStatus.REDUCED:
-        warnings.warn(f"{what} is differentiated at REDUCED. {SpacetimeStatus.REDUCED.message}", stacklevel=4)
+        warn_caller(f"{what} is differentiated at REDUCED. {SpacetimeStatus.REDUCED.message}")
     return st
 
 

@@ -1,7 +1,6 @@
 """The exact vacuum solution that belongs to a rational axis potential."""
 
 import dataclasses
-import warnings
 from functools import partial
 from typing import Any
 
@@ -13,7 +12,7 @@ from jax.typing import DTypeLike
 from numpy.polynomial import Polynomial
 
 from jaxbacklund.core import axis
-from jaxbacklund.inputs import InputError, Numbers, require_x64, whole_number
+from jaxbacklund.inputs import InputError, Numbers, require_x64, warn_caller, whole_number
 from jaxbacklund.jaxtools.devices import auto_sharded
 from jaxbacklund.jaxtools.status import Status
 from jaxbacklund.jaxtools.tracing import is_concrete, pytree, standard_promotion, without_derivative
@@ -303,7 +302,7 @@ def _backlund_parameters(st: Spacetime) -> tuple[Array, Array]:
         collision = _each(_has_collision, fixed)
         if is_concrete(collision) and np.any(collision):
             message = "Two K_i collide, so the derivatives of K and alpha are NaN. Differentiate the metric or moments."
-            warnings.warn(message, stacklevel=3)
+            warn_caller(message)
     return _each(_parameters, st)
 
 

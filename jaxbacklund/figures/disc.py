@@ -18,7 +18,16 @@ from jaxbacklund.core.construct import from_multipoles
 from jaxbacklund.core.spacetime import Spacetime
 from jaxbacklund.figures import RED, Drawing
 from jaxbacklund.fitting.result import FitResult
-from jaxbacklund.inputs import InputError, polar_angle, positive_number, real_number, require, truth_value, whole_number
+from jaxbacklund.inputs import (
+    InputError,
+    polar_angle,
+    positive_number,
+    real_number,
+    reporter,
+    require,
+    truth_value,
+    whole_number,
+)
 from jaxbacklund.jaxtools.compiling import quick_jit
 from jaxbacklund.jaxtools.tracing import is_outermost, standard_promotion
 from jaxbacklund.light.disc.line import disc_line, line_profile
@@ -134,8 +143,7 @@ def disc_image(
         None if x is None else float(positive_number(x, name, unit)) for x, name in ((inner, "inner"), (outer, "outer"))
     )
     inclination = float(polar_angle(inclination, "inclination"))
-    if not (progress is None or callable(progress)):
-        raise InputError(f"progress must be a function of (done, total), not {progress!r}.")
+    progress = reporter(progress, "done, total")
     emissivity, prograde = float(real_number(emissivity, "emissivity")), bool(truth_value(prograde, "prograde"))
     require(emissivity, lambda x: abs(x) <= _STEEPEST, f"emissivity must lie from -{_STEEPEST} to {_STEEPEST}")
     M, J, Omega = float(st.M), float(st.J), float(rotation_rate(model, surface, Omega))
@@ -155,7 +163,7 @@ def disc_image(
     last, kerr_last = _edge_at(st, first.rho, outer), _edge_at(kerr, kerr_first.rho, outer)
 
     screen = 1.05 * (outer + 1.5 * M) * (2 * np.arange(pixels) + 1 - pixels) / pixels
-    trace = partial(_trace, screen, inclination, prograde, progress or (lambda *_: None))
+    trace = partial(_trace, screen, inclination, prograde, progress)
     discs = _View(st, surface, (first.rho, last.rho)), _View(kerr, None, (kerr_first.rho, kerr_last.rho))
     rays, speed = trace(discs[0], np.nan_to_num(Omega))
     g, lines, notes = _lines(discs, inclination, prograde, emissivity, lambda k: trace(discs[k], 0.0)[0] if k else rays)

@@ -14,10 +14,9 @@ from jaxbacklund.figures.fit import fit_drawing
 from jaxbacklund.figures.pulse import PulseComparison, compare_pulses, pulse_drawing
 from jaxbacklund.figures.sequence import sequence_drawing
 from jaxbacklund.fitting.result import FitResult
-from jaxbacklund.inputs import InputError, require_x64
+from jaxbacklund.inputs import InputError, require_x64, warn_caller
 from jaxbacklund.jaxtools.tracing import is_outermost, standard_promotion
 from jaxbacklund.light.pulse.emission import Spot
-from jaxbacklund.physics.model import warn_caller
 from jaxbacklund.stars.sequence import StarSequence
 
 

@@ -13,11 +13,10 @@ from jax.typing import ArrayLike
 from jaxbacklund.core.construct import from_moments
 from jaxbacklund.figures import BLUE, GREEN, RED, Drawing, remark
 from jaxbacklund.fitting.result import FitResult
-from jaxbacklund.inputs import InputError, Numbers, real_array, real_number, truth_value
+from jaxbacklund.inputs import InputError, Numbers, real_array, real_number, truth_value, warn_caller
 from jaxbacklund.light.pulse.emission import Spot
 from jaxbacklund.light.pulse.profile import Sources, pulse_profile
 from jaxbacklund.models.oblate_schwarzschild import oblate_schwarzschild
-from jaxbacklund.physics.model import warn_caller
 from jaxbacklund.units import MODERN
 
 if TYPE_CHECKING:

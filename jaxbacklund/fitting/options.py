@@ -8,7 +8,16 @@ import numpy as np
 
 from jaxbacklund.core.spacetime import MAX_ORDER
 from jaxbacklund.fitting import METHODS
-from jaxbacklund.inputs import InputError, Progress, as_numbers, magnitude, positive_number, require_x64, whole_number
+from jaxbacklund.inputs import (
+    InputError,
+    Progress,
+    as_numbers,
+    magnitude,
+    positive_number,
+    reporter,
+    require_x64,
+    whole_number,
+)
 from jaxbacklund.jaxtools.tracing import array_module, is_concrete
 from jaxbacklund.stars.star import Star
 
@@ -176,9 +185,7 @@ def check_arguments(
     """Return the options of a fit, or raise an InputError that says what does not go together."""
     require_x64()
     _check_star(star)
-    if not (progress is None or callable(progress)):
-        raise InputError(f"progress must be a function of (done, total, label), not {progress!r}.")
-    tol, free = magnitude(tol, "tol"), _freed(free)
+    progress, tol, free = reporter(progress), magnitude(tol, "tol"), _freed(free)
     may_switch_norm = method is None and norm is None and tol is None
 
     missing = tuple(name for name, value in zip("MJ", mass_and_spin(star), strict=True) if value is None)
@@ -215,6 +222,6 @@ def check_arguments(
         weights=weights,
         rms=norm == "rms",
         may_switch_norm=may_switch_norm,
-        progress=progress or (lambda done, total, label: None),
+        progress=progress,
         notes=_notes(star, missing),
     )

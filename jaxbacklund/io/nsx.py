@@ -1,10 +1,8 @@
 """Atmospheres in the five-column text format of NSX (Ho and Lai 2001), as X-PSI reads them."""
 
-import warnings
-
 import numpy as np
 
-from jaxbacklund.inputs import InputError, require_x64
+from jaxbacklund.inputs import InputError, require_x64, warn_caller
 from jaxbacklund.io.text import (
     PathLike,
     excerpt,
@@ -196,10 +194,9 @@ def _distinct_directions(mu: np.ndarray, table: np.ndarray, path: PathLike) -> t
     twins = np.array(kept)[np.searchsorted(kept, np.arange(mu.size))]
     differences = [np.nan_to_num(np.abs(table[:, :, i] - table[:, :, twin])).max() for i, twin in enumerate(twins)]
     if differences[worst := int(np.argmax(differences))] > _TWINS_DIFFER:
-        warnings.warn(
+        warn_caller(
             f"{path}: The rows with mu = {mu[worst]:.10g} are not used, since those with {mu[twins[worst]]:.10g} are "
-            f"too close to them. Yet their {_NAMES[_INTENSITY]} differs by up to {differences[worst]:.3g}. Check both.",
-            stacklevel=3,
+            f"too close to them. Yet their {_NAMES[_INTENSITY]} differs by up to {differences[worst]:.3g}. Check both."
         )
     return mu[kept], table[:, :, kept]
 

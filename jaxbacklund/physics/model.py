@@ -1,8 +1,6 @@
 """A model is a spacetime, with or without its star. Orbits, tensors, geodesics and light all take one."""
 
 import dataclasses
-import inspect
-import warnings
 from typing import Any, Protocol, TypeVar
 
 import jax.numpy as jnp
@@ -10,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbacklund.core.spacetime import Spacetime, one_spacetime
-from jaxbacklund.inputs import InputError, real_number
+from jaxbacklund.inputs import InputError, real_number, warn_caller
 from jaxbacklund.jaxtools.status import Status, nan_if
 from jaxbacklund.jaxtools.tracing import is_concrete, without_derivative
 from jaxbacklund.physics.equipotential import observables
@@ -40,14 +38,6 @@ class Fitted(Protocol):
 
 
 Model = Spacetime | Fitted
-
-
-def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the user's own line, however many calls of this package and of JAX lie in between."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxbacklund", "jax"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def split_model(model: Model, surface: Surface | None = None) -> tuple[Spacetime, Surface | None]:

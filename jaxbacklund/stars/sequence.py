@@ -2,7 +2,6 @@
 
 import dataclasses
 import operator
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbacklund.inputs import InputError, Numbers, Progress, whole_number
+from jaxbacklund.inputs import InputError, Numbers, Progress, reporter, silent, warn_caller, whole_number
 from jaxbacklund.jaxtools.tracing import (
     array_module,
+    converting_pytree,
     is_concrete,
     is_outermost,
     standard_promotion,
@@ -30,8 +30,6 @@ from jaxbacklund.stars.solver.driver import (
     Solver,
     find_peak,
     is_known_failure,
-    reporter,
-    silent,
     size_control,
     size_from,
     spin_control,
@@ -40,7 +38,6 @@ from jaxbacklund.stars.solver.driver import (
 from jaxbacklund.stars.solver.equations import Control, goal_of
 from jaxbacklund.stars.solver.messages import failure, sequence_cautions
 from jaxbacklund.stars.solver.twins import twins_of
-from jaxbacklund.stars.star import converting_pytree
 
 _MAX_STARS = 10_000
 _STATIC = Given("frequency", np.float64(0))
@@ -180,7 +177,7 @@ def sequence(
     if is_concrete(stars, eos):
         known = jax.device_get(stars)
         for note in sequence_cautions(eos, known, size, twins_of(solver, known, size, spin)):
-            warnings.warn(note, StarWarning, stacklevel=3)
+            warn_caller(note, StarWarning)
     return stars
 
 

@@ -1,12 +1,11 @@
 """From an equation of state to a uniformly rotating star."""
 
-import warnings
 from typing import Any
 
 import jax
 from jax.typing import ArrayLike
 
-from jaxbacklund.inputs import InputError, Progress
+from jaxbacklund.inputs import InputError, Progress, reporter, warn_caller
 from jaxbacklund.jaxtools.tracing import is_concrete, standard_promotion, without_derivative
 from jaxbacklund.stars.eos.curve import EquationOfState, StarWarning
 from jaxbacklund.stars.solved_star import SolvedStar
@@ -17,7 +16,6 @@ from jaxbacklund.stars.solver.driver import (
     find_peak,
     is_known_failure,
     peak_values,
-    reporter,
     sense_from,
     size_from,
     spin_from,
@@ -25,9 +23,6 @@ from jaxbacklund.stars.solver.driver import (
 from jaxbacklund.stars.solver.grid import regrid
 from jaxbacklund.stars.solver.messages import cautions, failure
 from jaxbacklund.stars.solver.twins import twins_of
-
-# From `_finished` up to the caller of a public function, past that function's decorator.
-_CALLER = 4
 
 _ROOT_AT_REST = (
     "The spin grows like the root of 1 - axis_ratio, so at axis_ratio = 1 neither Omega, J nor anything that follows "
@@ -205,5 +200,5 @@ def _finished(solver: Solver, values: dict[str, Any], size: Given | None, spin: 
     if spin.name == "axis_ratio" and not is_concrete(spin) and is_concrete(ratio := without_derivative(spin.value)):
         notes += [_ROOT_AT_REST] if ratio == 1 else []
     for note in notes:
-        warnings.warn(note, StarWarning, stacklevel=_CALLER)
+        warn_caller(note, StarWarning)
     return star

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbacklund.jaxtools.compiling import quick_jit
-from jaxbacklund.jaxtools.tracing import standard_promotion, static
+from jaxbacklund.jaxtools.tracing import converting_pytree, standard_promotion, static
 from jaxbacklund.numerics.roots import implicit_root, newton, outermost_zero
 from jaxbacklund.numerics.series import (
     barycentric_basis,
@@ -25,7 +25,7 @@ from jaxbacklund.numerics.series import (
 from jaxbacklund.stars.solver.continuation import StarStatus
 from jaxbacklund.stars.solver.equations import along_y, log_enthalpy, metric_fields
 from jaxbacklund.stars.solver.grid import FALL_OFF, Shape, angle_variable, make_grid, unpack
-from jaxbacklund.stars.star import QuantityUnit, Star, converting_pytree, is_known, shown, units_of
+from jaxbacklund.stars.star import QuantityUnit, Star, is_known, shown, units_of
 from jaxbacklund.units import MODERN, Constants
 
 T = TypeVar("T")

@@ -1,8 +1,7 @@
 """A numerical star, as samples of its vacuum field in Weyl coordinates: its units, and what its values must satisfy."""
 
-import dataclasses
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +19,8 @@ from jaxbacklund.inputs import (
     matter_units,
     require_x64,
 )
-from jaxbacklund.jaxtools.tracing import is_concrete, standard_promotion, static
+from jaxbacklund.jaxtools.tracing import converting_pytree, is_concrete, standard_promotion, static
 from jaxbacklund.units import MODERN, Constants
-
-T = TypeVar("T")
 
 SCALARS = ("M", "J", "rho_e", "zeta_p", "Omega", "R_circ", "Z_p", "Z_f", "Z_b")
 MIN_AXIS_ROWS = 4
@@ -74,27 +71,6 @@ def units_of(unit: str | None, constants: Constants) -> dict[str, QuantityUnit]:
         "gravity": QuantityUnit("cm/s^2", constants.acceleration, {}),
     }
     return physical if unit else dict.fromkeys(physical, NUMBER) | {"frequency": QuantityUnit("", 2 * math.pi, {})}
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
-def converting_pytree(cls: type[T]) -> type[T]:
-    """Like `pytree`, but JAX rebuilds the object without its constructor, since it puts anything in the leaves."""
-    cls = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
-    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-    leaves = [field.name for field in fields if not field.metadata.get("static")]
-    fixed = [field.name for field in fields if field.metadata.get("static")]
-
-    def flatten(tree: T) -> tuple[list[Any], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in leaves]
-        return children, tuple(getattr(tree, name) for name in fixed)
-
-    def unflatten(structure: tuple[Any, ...], children: Any) -> T:
-        tree = object.__new__(cls)
-        vars(tree).update(zip(leaves + fixed, [*children, *structure], strict=True))
-        return tree
-
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
-    return cls
 
 
 def _without_units(tree: Any, name: str, value: Any) -> Any:

@@ -92,6 +92,12 @@ def test_uniform_static_star_is_a_redshifted_disc(R):
     assert_allclose(pulse(st, jb.Spot(1.0, np.pi, 0.35), 1.0, "gravity", **star), expected * gravity / 1e14, rtol=1e-4)
 
 
+def test_planck_law_keeps_its_digits_at_low_energies():
+    x = np.geomspace(1e-16, 1, 17)
+    n = jb.blackbody(x, 1, 1.0)
+    assert_allclose(n / n[-1], x**2 * np.expm1(1) / np.expm1(x), 1e-10)
+
+
 def test_planck_law_has_stefans_constant():
     E = np.linspace(1e-3, 40, 4000)
     power = np.pi * np.trapezoid(E * jb.blackbody(E, 1, 1.0), E) * 1.602176634e-9

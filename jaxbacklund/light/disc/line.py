@@ -20,6 +20,7 @@ from jaxbacklund.inputs import (
     real_number,
     static_number,
     truth_value,
+    warn_caller,
     whole_number,
 )
 from jaxbacklund.jaxtools.compiling import quick_jit
@@ -35,7 +36,7 @@ from jaxbacklund.light.rays.table import MetricTable, surface_series, tabulate
 from jaxbacklund.physics.circular_motion import orbital_sense
 from jaxbacklund.physics.coordinates import Spheroidal
 from jaxbacklund.physics.geodesics import GeodesicStatus
-from jaxbacklund.physics.model import Model, length_unit, split_model, warn_caller
+from jaxbacklund.physics.model import Model, length_unit, split_model
 from jaxbacklund.physics.surface import Surface
 
 _LEAST_ELEVATION = 3e-4  # An observer in the disc's plane is moved this far out of it, in radians.

@@ -1,18 +1,14 @@
 """From photons to counts: the response of an instrument."""
 
-import dataclasses
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxbacklund.inputs import InputError, Numbers, as_numbers, require, require_x64
-from jaxbacklund.jaxtools.tracing import is_concrete
+from jaxbacklund.jaxtools.tracing import converting_pytree, is_concrete
 
 
-@dataclasses.dataclass(frozen=True, eq=False, init=False)
+@converting_pytree
 class Response:
     """An instrument's effective area for each channel and each bin of photon energy, as from `read_response`.
 
@@ -69,20 +65,3 @@ def _labels(values: Numbers | None, name: str, unit: str | None, shape: tuple[in
         raise InputError(f"{name} must have the shape {shape}, to match the matrix; its shape is {array.shape}.")
     require(array, np.isfinite, f"{name} must be finite")
     return jnp.asarray(array)
-
-
-_FIELDS = [field.name for field in dataclasses.fields(Response)]
-
-
-def _flattened(response: Response) -> tuple[list[tuple[Any, Any]], None]:
-    return [(jax.tree_util.GetAttrKey(name), getattr(response, name)) for name in _FIELDS], None
-
-
-def _unchecked(_: None, leaves: Any) -> Response:
-    """JAX also builds responses that hold gradients, batches or axes, to which the checks do not apply."""
-    response = object.__new__(Response)
-    vars(response).update(zip(_FIELDS, leaves, strict=True))
-    return response
-
-
-jax.tree_util.register_pytree_with_keys(Response, _flattened, _unchecked)

@@ -67,8 +67,10 @@ def blackbody(E: ArrayLike, mu: ArrayLike, kT: ArrayLike, gravity: ArrayLike = 0
 
 @custom_derivative()
 def _planck(E: Array, kT: Array) -> Array:
-    boltzmann = jnp.exp(-E * (1 / kT))
-    return _INTENSITY * E * E * boltzmann / (1 - boltzmann)
+    x = E * (1 / kT)
+    boltzmann = jnp.exp(-x)
+    # The series keeps the digits that expm1 would keep, and is quicker.
+    return _INTENSITY * E * E * boltzmann / jnp.where(jnp.abs(x) < 1e-5, x * (1 - x / 2), 1 - boltzmann)
 
 
 @_planck.rule

@@ -22,6 +22,7 @@ from jaxbacklund.inputs import (
     require,
     static_flag,
     static_number,
+    warn_caller,
 )
 from jaxbacklund.jaxtools.tracing import is_concrete, standard_promotion, without_derivative
 from jaxbacklund.jaxtools.undefined import undefined_if, up_to_order
@@ -31,7 +32,7 @@ from jaxbacklund.light.pulse.image import ImageFault, SeenStar, see_star
 from jaxbacklund.light.pulse.quadrature import Rule, for_second_order, map_flux, spot_flux
 from jaxbacklund.light.rays.shooting import RESOLUTIONS
 from jaxbacklund.models import oblate_schwarzschild
-from jaxbacklund.physics.model import Model, length_unit, rotation_rate, split_model, warn_caller
+from jaxbacklund.physics.model import Model, length_unit, rotation_rate, split_model
 from jaxbacklund.physics.surface import Surface
 from jaxbacklund.units import KILOPARSEC
 

@@ -19,6 +19,7 @@ from jaxbacklund.inputs import (
     static_flag,
     static_number,
     truth_value,
+    warn_caller,
     whole_number,
 )
 from jaxbacklund.jaxtools.batches import by_columns
@@ -33,7 +34,7 @@ from jaxbacklund.numerics.runge_kutta import on_wall
 from jaxbacklund.physics.circular_motion import guarded_sqrt, kepler_rate, orbital_sense
 from jaxbacklund.physics.equipotential import corotating_potential
 from jaxbacklund.physics.geodesics import GeodesicStatus
-from jaxbacklund.physics.model import Model, length_unit, mark_if_invalid, rotation_rate, split_model, warn_caller
+from jaxbacklund.physics.model import Model, length_unit, mark_if_invalid, rotation_rate, split_model
 from jaxbacklund.physics.surface import Surface
 
 _MANY_RAYS = 64  # From here on the fused kernel is worth its longer compilation.

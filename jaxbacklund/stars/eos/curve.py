@@ -1,7 +1,6 @@
 """The one form of an equation of state, so that one compiled solver serves them all, and the notes that it carries."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbacklund.inputs import CURVATURE, InputError, Numbers, matter_magnitude, real_array
+from jaxbacklund.inputs import CURVATURE, InputError, Numbers, matter_magnitude, real_array, warn_caller
 from jaxbacklund.jaxtools.tracing import array_module, pytree, standard_promotion
 from jaxbacklund.numerics.roots import implicit_root, newton
 from jaxbacklund.units import MODERN, Constants
@@ -198,5 +197,5 @@ def with_notes(eos: EquationOfState, notes: Sequence[Note], name: str = "") -> E
     """Return the matter with its name and its notes, and warn the caller of the public function that made it."""
     for note in notes:
         if note.warns:
-            warnings.warn(f"{name}: {note.text}" if name else note.text, StarWarning, stacklevel=4)
+            warn_caller(f"{name}: {note.text}" if name else note.text, StarWarning)
     return dataclasses.replace(eos, name=name, notes=tuple(note.text for note in notes))

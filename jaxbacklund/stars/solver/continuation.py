@@ -36,7 +36,7 @@ _SCAN_RANGE = 3.0
 _DEEPEST_DIP = 0.15
 # A scan lowers ln e_c by no more than this in a step, and so stops on every jump in density that can make a peak.
 _DENSITY_STEP = 0.15
-_BELOW_JUMP = 1e-5  # in ln h_c; Newton's method stalls with the centre in the jump itself
+BELOW_JUMP = 1e-5  # in ln h_c; Newton's method stalls with the centre in the jump itself
 # The most by which ln M can rise between two stars of a scan, at a smooth peak.
 _HIGHEST_CREST = 7e-4
 
@@ -279,7 +279,7 @@ class _Scan(NamedTuple):
 def _next_centre(curve: Curve, log_h: Array) -> Array:
     """Return the ln h_c that follows this one in a scan."""
     thinner = jnp.interp(jnp.exp(log_h), curve.h, curve.e) * np.exp(-_DENSITY_STEP)
-    return jnp.maximum(jnp.log(jnp.interp(thinner, curve.e, curve.h)) - _BELOW_JUMP, log_h - SCAN_STEP)
+    return jnp.maximum(jnp.log(jnp.interp(thinner, curve.e, curve.h)) - BELOW_JUMP, log_h - SCAN_STEP)
 
 
 def _travel(curve: Curve, grid: SpectralGrid, wanted: Goal, plan: Plan, leg: _Leg) -> _End:

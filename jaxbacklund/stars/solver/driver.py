@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbacklund.inputs import InputError, Progress, parameter, require_x64, static_flag, static_number
+from jaxbacklund.inputs import InputError, Progress, parameter, require_x64, silent, static_flag, static_number
 from jaxbacklund.jaxtools.compiling import quick_jit
 from jaxbacklund.jaxtools.status import frozen_if
 from jaxbacklund.jaxtools.tracing import array_module, is_concrete, pytree, static, without_derivative
@@ -192,17 +192,6 @@ def _is_outside(curve: Curve, size: Given) -> Any:
         return False
     column = curve.p if size.name == "central_pressure" else curve.e
     return ~((size.value > column[0]) & (size.value <= column[-1] * (1 + 1e-12)))
-
-
-def silent(done: int, total: int, label: str) -> None:
-    """Report no progress."""
-
-
-def reporter(progress: Progress | None) -> Progress:
-    """Return the function to report progress to, or raise an InputError if the user's is none."""
-    if not (progress is None or callable(progress)):
-        raise InputError(f"progress must be a function of (done, total, label), not {progress!r}.")
-    return silent if progress is None else progress
 
 
 @functools.lru_cache(maxsize=4)

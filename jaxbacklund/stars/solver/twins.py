@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbacklund.stars.eos.curve import Curve
-from jaxbacklund.stars.solver.continuation import NEUTRON_STARS, Outcome, Plan, StarStatus
+from jaxbacklund.stars.solver.continuation import BELOW_JUMP, NEUTRON_STARS, Outcome, Plan, StarStatus
 from jaxbacklund.stars.solver.driver import Given, Solver, size_control, spin_control
 from jaxbacklund.stars.solver.equations import Control, Goal, goal_of
 from jaxbacklund.stars.solver.spherical import DENSEST, DENSEST_START, DWARFS, SURVEY
 
 # The centres are evenly spaced in ln h + 0.4 ln e, so that some fall on every large jump in density.
 _DENSITY_WEIGHT = 0.4
-_BELOW_JUMP = 1e-5  # in ln h
 
 # At fixed Ω spin adds to ln M in proportion to R³/M, and about half of 1 - axis_ratio in all. Other kinds of spin tilt
 # the sequence less, or the other way. So ln M + t ln(R³/M) is tried, for t between these multiples of 1 - axis_ratio.
@@ -42,7 +41,7 @@ def _centres(curve: Curve) -> np.ndarray:
     h, e = np.asarray(curve.h)[1:], np.asarray(curve.e)[1:]
     path = np.log(h) + _DENSITY_WEIGHT * np.log(np.maximum(e, 1e-300))
     low, high = np.interp([DWARFS, DENSEST_START], h, path)
-    return np.interp(np.linspace(low, high, 2 * SURVEY.size - 1), path, np.log(h)) - _BELOW_JUMP
+    return np.interp(np.linspace(low, high, 2 * SURVEY.size - 1), path, np.log(h)) - BELOW_JUMP
 
 
 @functools.lru_cache(maxsize=4)
@@ -61,18 +60,18 @@ def _suspects(solver: Solver, control: Control, own: float, axis_ratio: float) -
     with np.errstate(divide="ignore", invalid="ignore"):
         log_M = np.log(static.masses) + tilts * np.log(static.radii**3 / static.masses)
     excess = log_M - np.array([np.interp(own, x, row) for row in log_M])[:, None]
-    rises = (np.diff(excess) > 0) | (np.diff(x) < _BELOW_JUMP)
+    rises = (np.diff(excess) > 0) | (np.diff(x) < BELOW_JUMP)
     passes = rises & (excess[:, :-1] < _MARGIN) & (excess[:, 1:] > -_MARGIN) & ~static.in_spiral
     # Spin can make a branch only where the static stars have one, or nearly so.
     nearly = (np.diff(static.radii) < 0) & (static.masses > _SHALLOW * np.maximum.accumulate(static.masses))[1:]
     passes &= (np.diff(static.masses) > 0) | nearly
-    passes &= (static.radii[1:] < _WIDEST * np.interp(own, x, static.radii)) & (np.diff(x) > _BELOW_JUMP)
+    passes &= (static.radii[1:] < _WIDEST * np.interp(own, x, static.radii)) & (np.diff(x) > BELOW_JUMP)
     twice = [np.unique(branch[near]).size > 1 for branch, near in zip(np.cumsum(~rises, axis=1), passes, strict=True)]
     steps = np.flatnonzero(passes[twice].any(axis=0))
     if not steps.size:
         return log_h[:0]
     wanted = log_h[max(2 * steps[0] - 2, 0) : 2 * steps[-1] + 5]
-    return wanted[np.diff(wanted, prepend=-np.inf) > _BELOW_JUMP]
+    return wanted[np.diff(wanted, prepend=-np.inf) > BELOW_JUMP]
 
 
 def _twins(solver: Solver, goal: Goal, x: np.ndarray, axis_ratio: float, solved: dict[Any, Outcome]) -> list[Any]:
@@ -95,7 +94,7 @@ def _twins(solver: Solver, goal: Goal, x: np.ndarray, axis_ratio: float, solved:
     found = []
     for low, high in itertools.pairwise(sorted(stars)):
         below, above = (stars[end].controls[control] - goal.values[0] for end in (low, high))
-        if below < 0 <= above and not low - _BELOW_JUMP <= own <= high + _BELOW_JUMP:
+        if below < 0 <= above and not low - BELOW_JUMP <= own <= high + BELOW_JUMP:
             between = goal_of((Control.LOG_ENTHALPY, (above * low - below * high) / (above - below)), goal.spin)
             outcome = solver.continued(goal, solver.continued(between, stars[low].x, Plan(examine=np.False_)).star.x)
             found += [outcome] if outcome.status == StarStatus.OK and abs(outcome.star.x[-1] - own) > 1e-4 else []
