@@ -13,8 +13,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxbacklund as jb
+from jaxbacklund.light.pulse.cells import Rule, cells_of
 from jaxbacklund.light.pulse.image import Light, see_star
-from jaxbacklund.light.pulse.quadrature import Rule, cells_of, half_width, kinks
+from jaxbacklund.light.pulse.quadrature import kinks
+from jaxbacklund.light.pulse.regions import half_width
 from jaxbacklund.light.rays.landings import annulus_of
 
 INCLINATION, CENTRE, RADIUS = np.radians([50, 65, 25])  # the last two of the spot

@@ -32,12 +32,13 @@ from .kernel.prepared import Potentials as Potentials
 from .kernel.prepared import Prepared as Prepared
 from .light.disc.line import disc_line as disc_line
 from .light.disc.line import line_profile as line_profile
-from .light.pulse.counts import Response as Response
+from .light.pulse.counts import expected_counts as expected_counts
 from .light.pulse.emission import Atmosphere as Atmosphere
 from .light.pulse.emission import Spot as Spot
 from .light.pulse.emission import blackbody as blackbody
 from .light.pulse.likelihood import log_likelihood as log_likelihood
 from .light.pulse.profile import pulse_profile as pulse_profile
+from .light.pulse.response import Response as Response
 from .light.rays.screen import Rays as Rays
 from .light.rays.screen import trace_rays as trace_rays
 from .models.neutron_star import neutron_star as neutron_star

@@ -269,8 +269,8 @@ class _AddSpot(argparse.Action):
         if len(numbers) not in (3, 4):
             raise argparse.ArgumentError(self, f"{' '.join(words)!r} is not three or four numbers; {form}")
         colatitude, radius, kT, *phase = numbers
-        if not (0 <= colatitude <= 180 and 0 < radius <= 180 and kT > 0):
-            rule = "the colatitude runs from 0 to 180 degrees, the radius from above 0 to 180, and kT is positive"
+        if not (0 <= colatitude <= 180 and 0 <= radius <= 180 and kT >= 0):
+            rule = "the colatitude and the radius run from 0 to 180 degrees, and kT is not negative"
             raise argparse.ArgumentError(self, f"{' '.join(words)!r} is no spot: {rule}")
         phase = [math.fmod(cycles, 1) for cycles in phase]
         args.spot = [*(args.spot or []), (math.radians(colatitude), math.radians(radius), kT, *phase)]
@@ -634,6 +634,12 @@ def _add_pulse(subparsers: Any) -> None:
 
     light = parser.add_argument_group("the light")
     light.add_argument("--spot", action=_AddSpot, nargs="+", required=True, help="COLATITUDE RADIUS KT [PHASE]")
+    light.add_argument(
+        "--overlap",
+        choices=("add", "cover"),
+        default="add",
+        help="add the spots' fluxes (default), or let each cover those before it, with KT 0 for a dark one",
+    )
     light.add_argument(
         "--atmosphere", type=_input, metavar="FILE", help="a table in the NSX format (default: a blackbody)"
     )

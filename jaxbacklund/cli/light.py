@@ -144,13 +144,16 @@ def run_pulse(args: argparse.Namespace) -> int:
     """Compute the pulse, write the files and print a summary."""
     check_outputs(args, args.output, args.plot, args.saved, args.atmosphere)
     kind = data_format(args.output, "csv", "npz")
+    if args.overlap == "add" and not all(kT for _, _, kT, *_ in args.spot):
+        raise InputError("A spot with kT = 0 adds nothing. Give --overlap cover to let it darken those before it.")
     view = [Spot(*numbers) for numbers in args.spot], math.radians(args.inclination), *_grid(args), args.distance
     with kept_traces(once("Compiling, which can take half a minute. Later runs reuse the result.")):
         model = _model(args)
         # This comes first, since it may be why the pulse fails.
         status = status_of_fit(model, "This fit is invalid, and so is its pulse.")
         emission = None if args.atmosphere is None else read_atmosphere(args.atmosphere)
-        pulse = compare_pulses(model, *view, emission=emission, resolution=args.resolution, return_error=args.error)
+        options = {"overlap": args.overlap, "emission": emission, "resolution": args.resolution}
+        pulse = compare_pulses(model, *view, return_error=args.error, **options)
     try:
         if args.output:
             _write(pulse, args.output, kind)

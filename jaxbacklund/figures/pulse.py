@@ -15,7 +15,8 @@ from jaxbacklund.figures import BLUE, GREEN, RED, Drawing, remark
 from jaxbacklund.fitting.result import FitResult
 from jaxbacklund.inputs import InputError, Numbers, real_array, real_number, truth_value, warn_caller
 from jaxbacklund.light.pulse.emission import Spot
-from jaxbacklund.light.pulse.profile import Sources, pulse_profile
+from jaxbacklund.light.pulse.profile import pulse_profile
+from jaxbacklund.light.pulse.source import Sources
 from jaxbacklund.models.oblate_schwarzschild import oblate_schwarzschild
 from jaxbacklund.units import MODERN
 
@@ -41,6 +42,7 @@ class PulseComparison(NamedTuple):
     flux: np.ndarray
     error: np.ndarray | None
     oblate: np.ndarray | None
+    cover: bool = False
 
     def over_peak(self, values: np.ndarray) -> np.ndarray:
         """Return values over the peak of the flux at their energy, or NaN where no light arrives."""
@@ -60,7 +62,7 @@ def compare_pulses(
     **options: Any,
 ) -> PulseComparison:
     """Compute both pulses. The arguments are those of `pulse_profile`, without `surface` and `Omega`."""
-    if unknown := set(options) - {"emission", "resolution"}:
+    if unknown := set(options) - {"overlap", "emission", "resolution"}:
         raise InputError(f"The comparison is of a model with its own surface and spin, and takes no {min(unknown)}.")
     energies, phases = np.ravel(real_array(energies, "energies", "keV")), np.ravel(real_array(phases, "phases"))
     view = spots, inclination, energies, phases, distance
@@ -69,7 +71,9 @@ def compare_pulses(
     else:
         flux, error = np.asarray(pulse_profile(model, *view, **options)), None
     oblate, angle = _oblate_pulse(model, view, options), float(real_number(inclination, "inclination", "rad"))
-    return PulseComparison(model, spots, angle, energies, phases, flux, error, oblate)
+    return PulseComparison(
+        model, spots, angle, energies, phases, flux, error, oblate, options.get("overlap") == "cover"
+    )
 
 
 def _oblate_pulse(model: FitResult, view: tuple, options: dict[str, Any]) -> np.ndarray | None:
@@ -180,13 +184,13 @@ def _unit_vector(colatitude: float, longitude: float) -> np.ndarray:
 
 
 def _circles(pulse: PulseComparison) -> list[tuple[np.ndarray, float, float]]:
-    """Return the centre at phase 0, the radius and kT of each spot, the hottest last."""
+    """Return the centre at phase 0, the radius and kT of each spot, in the order of painting."""
     spots = [] if callable(pulse.spots) else [pulse.spots] if isinstance(pulse.spots, Spot) else pulse.spots
     turn = 2 * np.pi if pulse.model.frequency < 0 else -2 * np.pi
     units = {"colatitude": "rad", "phase": None, "radius": "rad", "kT": "keV"}
     rows = [[float(real_number(getattr(spot, name), name, unit)) for name, unit in units.items()] for spot in spots]
     circles = [(_unit_vector(colatitude, turn * phase), radius, kT) for colatitude, phase, radius, kT in rows]
-    return sorted(circles, key=lambda circle: circle[2])
+    return circles if pulse.cover else sorted(circles, key=lambda circle: circle[2])
 
 
 def _star(pulse: PulseComparison, axes: Axes) -> None:

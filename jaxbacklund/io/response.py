@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbacklund.inputs import InputError, require, warn_caller, whole_number
 from jaxbacklund.io.text import PathLike, excerpt, naming, read_bytes
-from jaxbacklund.light.pulse.counts import Response
+from jaxbacklund.light.pulse.response import Response
 
 _ROUNDING = 1e-6  # of an energy in single precision
 _AREA = 1.5  # A sum over the channels above this is an area, and no probability.

@@ -39,8 +39,8 @@ class Spot:
 
     Attributes:
         colatitude: θ of its centre, in radians from the north pole.
-        radius: Its angular radius in radians, up to π for the whole star.
-        kT: Its temperature in the comoving frame, in keV.
+        radius: Its angular radius in radians, from 0 to π for the whole star.
+        kT: Its temperature in the comoving frame, in keV. With `overlap="cover"`, 0 makes it dark.
         phase: The phase, in cycles, at which its centre faces the observer. A larger one makes the pulse later.
     """
 

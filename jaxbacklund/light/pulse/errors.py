@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbacklund.inputs import warn_caller
 from jaxbacklund.jaxtools.tracing import standard_promotion
 from jaxbacklund.light.pulse.emission import Emission, Spot, TemperatureMap
 from jaxbacklund.light.pulse.image import Light, SeenStar
@@ -55,19 +56,24 @@ def sampled(temperature: TemperatureMap, rings: int) -> tuple[Array, Array]:
     return colatitude[:, :1], jnp.broadcast_to(temperature(colatitude, longitude), colatitude.shape).astype(float)
 
 
+def temperatures(sources: list[Spot] | TemperatureMap) -> Array:
+    """Return the kT at which to try an emission: those of the hot spots, or the highest of a map."""
+    kT = jnp.stack([spot.kT for spot in sources]) if isinstance(sources, list) else sampled(sources, 384)[1].max()[None]
+    return jnp.where(kT > 0, kT, kT.max())
+
+
 @jax.jit
 @standard_promotion
 def roughness(star: SeenStar, sources: list[Spot] | TemperatureMap, emission: Emission, energies: Array) -> Roughness:
     """Return how rough a map is, and the emission in the energy and the angle, on a third of the nodes' spacing."""
-    if isinstance(sources, list):
-        of_map, kT = jnp.zeros(()), jnp.stack([spot.kT for spot in sources])
-    else:
+    of_map = jnp.zeros(())
+    if not isinstance(sources, list):
         colatitude, kT = sampled(sources, 384)
         power = (kT**4 * jnp.sin(colatitude))[None]
         around = jnp.concatenate([power, power[..., :16]], axis=-1)
-        of_map, kT = jnp.maximum(_rough(around), _rough(power.swapaxes(1, 2)))[0], kT.max()[None]
+        of_map = jnp.maximum(_rough(around), _rough(power.swapaxes(1, 2)))[0]
 
-    (low, high), x = redshift_range(star), np.linspace(0, 1, 257)
+    (low, high), x, kT = redshift_range(star), np.linspace(0, 1, 257), temperatures(sources)
     # Each path crosses all the redshifts and all the angles, in one of the two senses.
     g, mu = low + (high - low) * x, np.stack([x, 1 - x])[:, None] * 0.98 + 0.02
     n = emission(energies[:, None, None, None] / g, jnp.asarray(mu), kT[:, None], star.gravity_at(jnp.ones((1, 1))))
@@ -85,8 +91,9 @@ def _rough(samples: Array) -> Array:
 
 @jax.jit
 @standard_promotion
-def estimate(flux: Array, other: Array, finer: Array, rough: Roughness) -> Array:
-    """Return the error of a flux [energy, phase], given it from other nodes and from more."""
+def estimate(flux: Array, other: Array, rough: Roughness, finer: Array | None = None) -> Array:
+    """Return the error of a flux [energy, phase], given it from other nodes and perhaps from more."""
+    finer = flux if finer is None else finer
     distance = jnp.maximum(jnp.abs(other - flux) / 2, jnp.abs(finer - flux)).max(1)
     peak, share = jnp.abs(jnp.stack([flux, other, finer])).max((0, 2)), jnp.maximum(*rough)
     # All the nodes may have missed a spike, and then nothing tells its size.
@@ -94,11 +101,11 @@ def estimate(flux: Array, other: Array, finer: Array, rough: Roughness) -> Array
     return jnp.broadcast_to(error[:, None], flux.shape)
 
 
-def caution(flux: np.ndarray, error: np.ndarray, rough: Roughness, energies: np.ndarray) -> str | None:
-    """Return the warning for a flux [energy, phase] and its error, unless that is small."""
+def caution(flux: np.ndarray, error: np.ndarray, rough: Roughness, places: list[str]) -> None:
+    """Warn of the error of a flux [row, phase], unless it is small. `places` names the rows."""
     share = np.maximum(error[:, 0] / (np.abs(flux).max(1) + 1e-200), np.maximum(*rough))
     if not share.max() > _TOLERATED:
-        return None
+        return
     if rough.map > _TOLERATED:
         advice = (
             "The map of kT has a sharp edge or a small feature, which also spoils gradients. Use spots, whose edges "
@@ -112,4 +119,4 @@ def caution(flux: np.ndarray, error: np.ndarray, rough: Roughness, energies: np.
     else:
         advice = "Raise the resolution."
     size = f"by {3 * share.max():.1%} of its peak" if share.max() < 0.3 else "by as much as its peak, or more,"
-    return f"The pulse is not resolved: it may be off {size} at {energies.flat[share.argmax()]:g} keV. {advice}"
+    warn_caller(f"The pulse is not resolved: it may be off {size} {places[share.argmax()]}. {advice}")
