@@ -26,7 +26,7 @@ jax.config.update("jax_enable_x64", True)
 
 ENERGIES, PHASES = np.array([0.3, 1.0]), np.arange(64) / 64
 SUM_ERROR = 2.5e-3  # of the sum over the rays
-FINE_CELLS = 2048, 300_000
+FINE_CELLS, FINEST_CELLS = (2048, 300_000), (4096, 300_000)
 # Mass, radius, frequency, inclination, and the spot's colatitude, radius and kT
 REFERENCES = [
     (2.1, 11, 700, 1.2, np.pi - 1.2, 0.003, 0.1),
@@ -137,7 +137,7 @@ def main():
         error = np.abs(flux - true).max(1) / peak
         if on_caustic:
             # The usual cells are too coarse for the sharpest spikes.
-            for cells in ((), FINE_CELLS):
+            for cells in ((), FINE_CELLS, FINEST_CELLS):
                 excess = np.abs(flux - sum_over_rays(star, inclination, spot, *cells)).max(1) / peak - SUM_ERROR
                 if (excess < error).all():
                     break

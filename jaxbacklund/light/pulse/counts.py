@@ -17,7 +17,7 @@ from jaxbacklund.jaxtools.tracing import is_concrete, standard_promotion, withou
 from jaxbacklund.jaxtools.undefined import up_to_order
 from jaxbacklund.light.pulse.cells import Rule
 from jaxbacklund.light.pulse.emission import Emission
-from jaxbacklund.light.pulse.errors import Roughness, caution, estimate, redshift_range, temperatures
+from jaxbacklund.light.pulse.errors import Roughness, caution, estimate, temperatures
 from jaxbacklund.light.pulse.response import Response
 from jaxbacklund.light.pulse.source import (
     Overlap,
@@ -231,7 +231,7 @@ def _errors(
     both from those nodes and from very many.
     """
     (edges, matrix), nodes = (observation.response.edges, observation.response.matrix), pulse.energies
-    g, kT, gravity = redshift_range(pulse.star).mean(), temperatures(pulse.sources), pulse.star.gravity_at(jnp.ones(1))
+    g, kT, gravity = pulse.star.redshift_range().mean(), temperatures(pulse.sources), pulse.star.gravity_at(jnp.ones(1))
 
     def spectra(energies: Array) -> Array:
         n = pulse.emission(energies.reshape(1, -1) / g, jnp.full((1, 1), 0.5), kT[:, None], gravity[:, None])

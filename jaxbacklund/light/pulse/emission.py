@@ -255,7 +255,8 @@ def _spline(coefficients: Array, stencils: tuple[tuple[Array, Array], ...], firs
     (T_indices, T_weights), *others = stencils
     if T_indices.size == T_indices.shape[-1]:
         # One temperature serves all points, so its sum is taken once.
-        coefficients = jnp.tensordot(T_weights.ravel(), coefficients[T_indices.ravel()], 1)[None]
+        slabs = zip(T_weights.ravel(), T_indices.ravel(), strict=True)
+        coefficients = jnp.asarray(sum(weight * coefficients[index] for weight, index in slabs))[None]
         T_indices, T_weights = jnp.zeros_like(T_indices[..., :1]), jnp.ones_like(T_weights[..., :1])
 
     # Each point's spectrum is a sum of rows of the table.

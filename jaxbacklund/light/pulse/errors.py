@@ -15,7 +15,6 @@ from jaxbacklund.inputs import warn_caller
 from jaxbacklund.jaxtools.tracing import standard_promotion
 from jaxbacklund.light.pulse.emission import Emission, Spot, TemperatureMap
 from jaxbacklund.light.pulse.image import Light, SeenStar
-from jaxbacklund.numerics import series
 
 # An estimate can be a fraction of the error, and an error of 1% must not pass.
 _TOLERATED = 2e-3
@@ -36,17 +35,6 @@ def disturbed(star: SeenStar) -> SeenStar:
     light = image.light.at[..., -2:, :].set(0).at[..., -4:].set(0)
     light = light.at[:, :, Light._fields.index("azimuth"), 0, 0].add(jnp.maximum(image.miss, image.miss[1]))
     return star._replace(image=image._replace(light=light, slides=image.slides + image.miss[1]))
-
-
-def redshift_range(star: SeenStar) -> Array:
-    """Return the least and the largest g on the part of the star that its disc of labels shows."""
-    radial, around = star.image.light.shape[-2:]
-    basis = (
-        series.chebyshev_matrix(radial, np.linspace(-1, 1, 64)),
-        series.fourier_matrix(series.even_angles(64), around),
-    )
-    light = Light(*basis[0] @ star.image.light[0, 0] @ basis[1].T)
-    return jnp.stack([jnp.where(light.mu > 0, light.g, 1).min(), jnp.where(light.mu > 0, light.g, 0).max()])
 
 
 def sampled(temperature: TemperatureMap, rings: int) -> tuple[Array, Array]:
@@ -73,7 +61,7 @@ def roughness(star: SeenStar, sources: list[Spot] | TemperatureMap, emission: Em
         around = jnp.concatenate([power, power[..., :16]], axis=-1)
         of_map = jnp.maximum(_rough(around), _rough(power.swapaxes(1, 2)))[0]
 
-    (low, high), x, kT = redshift_range(star), np.linspace(0, 1, 257), temperatures(sources)
+    (low, high), x, kT = star.redshift_range(), np.linspace(0, 1, 257), temperatures(sources)
     # Each path crosses all the redshifts and all the angles, in one of the two senses.
     g, mu = low + (high - low) * x, np.stack([x, 1 - x])[:, None] * 0.98 + 0.02
     n = emission(energies[:, None, None, None] / g, jnp.asarray(mu), kT[:, None], star.gravity_at(jnp.ones((1, 1))))

@@ -88,6 +88,16 @@ class SeenStar(NamedTuple):
         y = jnp.cos(colatitude)
         return series.chebyshev_sum(self.gravity[:-1], y) + self.gravity[-1] * jnp.abs(y)
 
+    def redshift_range(self) -> Array:
+        """Return the least and the largest g of all the light that is seen."""
+        radial, around = self.image.light.shape[-2:]
+        along = series.chebyshev_matrix(radial, np.linspace(-1, 1, 33))
+        light = Light(*self.image.light[0].swapaxes(0, 1))
+        mu, g = along @ jnp.stack([light.mu, light.g]) @ series.fourier_matrix(series.even_angles(around), around).T
+        # The first point beyond the limb counts too, since the extremes lie on it.
+        seen = (jnp.roll(mu, 1, axis=1).at[:, 0].set(0) > 0) | (mu > 0)
+        return jnp.stack([jnp.where(seen, g, 1).min(), jnp.where(seen, g, 0).max()])
+
 
 def off_axis(angle: Array, distance: Any = _OFF_AXIS) -> Array:
     """Move a colatitude a hair away from the poles, and keep its derivative."""

@@ -20,7 +20,8 @@ from jax import Array, lax
 from jaxbacklund.jaxtools.derivatives import derivative_order
 from jaxbacklund.jaxtools.sums import ragged_sum
 from jaxbacklund.light.pulse.cells import AT_CAUSTIC, ZONES, Cells, Rule, cells_of, window_weights, zone_distances
-from jaxbacklund.light.pulse.emission import Emission, TemperatureMap
+from jaxbacklund.light.pulse.condensed import Condensed
+from jaxbacklund.light.pulse.emission import Atmosphere, Emission, TemperatureMap
 from jaxbacklund.light.pulse.image import Light, SeenStar, StarImage
 from jaxbacklund.light.pulse.regions import Circles, covering_cuts, open_arcs
 from jaxbacklund.light.pulse.relabelling import HALVES_FROM, slid
@@ -55,6 +56,13 @@ def spot_flux(
         bands = _bands(star.image, rule, circles.edges[spot], covering_cuts(circles, spot) if rule.cover else ())
         return bands, hot[spot] & (arcs(spot, bands.mean(1))[1] > 0).any(1)
 
+    def condensed(spot: Array) -> Condensed:
+        band = jnp.clip(circles.colatitude[spot] + np.array([-1, 1]) * circles.radius[spot], 0, np.pi)
+        return Condensed.of(emission, star, kT[spot], band, energies, rule)
+
+    # Counts need a spectrum that is smooth in any case.
+    tables = lax.map(condensed, spots) if rule.binned and isinstance(emission, Atmosphere) else None
+
     def on_patch(cells: Cells, spot: Array) -> Flux:
         (middle, width), seen = arcs(spot, cells.colatitude), cells._replace(area=cells.area * cells.g**2)
 
@@ -62,7 +70,12 @@ def spot_flux(
             return window_weights(seen, middle[:, arc], width[:, arc], rotation, rule.binned)
 
         weights = ragged_sum((width > 0).any(0).astype(int), window) if rule.cover else window(0)
-        flux = _emitted(star, cells, emission, energies, kT[spot])
+        if tables is None:
+            flux = _emitted(star, cells, emission, energies, kT[spot])
+        else:
+            table = Condensed(*(x[spot] for x in tables))
+            n = table.intensity(cells, star.gravity_at(cells.colatitude))
+            flux = Flux(n, table.undefined & cells.area.any(), jnp.zeros(energies.size, bool))
         return flux._replace(photons=flux.photons.T @ weights.reshape(len(flux.photons), -1))
 
     return _sum_over_patches(star.image, *jax.vmap(bands_of)(spots), on_patch, rule)

@@ -24,7 +24,7 @@ from jaxbacklund.jaxtools.tracing import is_concrete, standard_promotion, withou
 from jaxbacklund.jaxtools.undefined import undefined_if
 from jaxbacklund.light.pulse.cells import Rule
 from jaxbacklund.light.pulse.emission import Atmosphere, Emission, Spot, TemperatureMap, blackbody
-from jaxbacklund.light.pulse.errors import Roughness, disturbed, redshift_range, roughness, sampled
+from jaxbacklund.light.pulse.errors import Roughness, disturbed, roughness, sampled
 from jaxbacklund.light.pulse.image import ImageFault, SeenStar, see_star
 from jaxbacklund.light.pulse.quadrature import for_second_order, map_flux, spot_flux
 from jaxbacklund.light.pulse.regions import Circles
@@ -156,7 +156,7 @@ def _raise_undefined(pulse: Pulse, undefined: np.ndarray) -> NoReturn:
         colatitude, kT = colatitude[kT > 0], kT[kT > 0]
     if isinstance(pulse.emission, Atmosphere):
         # The table names the quantity that has left its range.
-        emitted = energies[[energies.argmin(), energies.argmax()]] / np.asarray(redshift_range(pulse.star))[::-1]
+        emitted = energies[[energies.argmin(), energies.argmax()]] / np.asarray(pulse.star.redshift_range())[::-1]
         pulse.emission(emitted[:, None, None], 0.5, kT, pulse.star.gravity_at(jnp.asarray(colatitude)))
     raise InputError(
         f"The emission is not finite for {energies.size} of the energies, such as {energies[0]:g} keV. It must cover "

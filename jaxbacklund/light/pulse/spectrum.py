@@ -63,24 +63,24 @@ def binned_photons(flux: Array, nodes: Array, points: Points, count: int) -> Arr
     """Return the photons [bin, phase] of all sources, given their flux [source, node, phase]."""
     position = jnp.log(points.energies / nodes[0]) / jnp.log(nodes[1] / nodes[0])
 
-    def of_source(flux: Array) -> Array:
+    def of_source(flux: Array) -> tuple[Array, Array]:
         mean = jnp.abs(flux).mean(1)
         shines = mean > _FAINTEST
         mean = jnp.where(shines, mean, _FAINTEST)
         basis, spectrum = _interpolation(jnp.log(mean), shines, position)
-        return in_bins(basis * spectrum[..., None], points, count) @ (flux / mean[:, None])
+        return in_bins(basis * spectrum[..., None], points, count), flux / mean[:, None]
 
-    photons = jax.vmap(of_source)(flux).sum(0)
+    photons = jnp.einsum("sbn,snp->bp", *jax.vmap(of_source)(flux))
     return jnp.where((photons < 0) & (flux >= 0).all(), 0, photons)
 
 
 def _interpolation(logarithm: Array, shines: Array, position: Array) -> tuple[Array, Array]:
     """Return the nodes' weights [..., node] at positions among them, and the spectrum there.
 
-    Only the range of nodes that shine is used, since a table can end abruptly. Beyond it the spectrum is 0.
+    Only the range of nodes that shine is used, since a table can end abruptly. From the next node on the spectrum is 0.
     """
     lowest, highest = shines.argmax(), shines.size - 1 - shines[::-1].argmax()
-    x = jnp.where(position < lowest, lowest, jnp.where(position > highest + 1e-6, highest, position))
+    x = jnp.where(position < lowest, lowest, jnp.minimum(position, highest + 1))
     below = jnp.clip(jnp.floor(x).astype(int), 0, shines.size - 2)
     first = jnp.maximum(jnp.minimum(jnp.maximum(below - 2, lowest), highest - _STENCIL[-1]), 0)
     weights = series.lagrange_basis(1.0 * _STENCIL, x - first)
