@@ -108,3 +108,51 @@ def expected_counts(model, p, data):
 
 def log_likelihood(model, p, data):
     return jb.log_likelihood(expected_counts(model, p, data), data.counts, EXPOSURE)
+
+
+# The flat priors. Those of the distance, α and γ are Gaussians within these bounds.
+LOWEST = Parameters(0.1, 1, 8, 0, 0, 0, 5.7, -1, 0, 0, 5.7, 0, 0, -np.pi, -1, 0, 0.5, 0, 0.5)
+HIGHEST = Parameters(1, 3, 20, np.pi / 2, np.pi, 1.5, 6.4, 1, np.pi, 1.5, 6.4, np.pi, 1.5, np.pi, 1, 5, 1.5, 1, 1.5)
+
+
+def parameters_of(x):
+    """Map unbounded coordinates into the priors' box."""
+    return Parameters(*(np.array(LOWEST) + np.subtract(HIGHEST, LOWEST) * jax.nn.sigmoid(x)))
+
+
+def coordinates_of(p):
+    return np.log(np.subtract(p, LOWEST) / np.subtract(HIGHEST, p))
+
+
+def log_prior(x):
+    """Return the priors' density in the coordinates."""
+    p = parameters_of(x)
+    gaussians = jnp.array([(p.distance - 0.325) / 0.009, (p.alpha - 1) / 0.1, (p.gamma - 1) / 0.1])
+    return (jax.nn.log_sigmoid(x) + jax.nn.log_sigmoid(-x)).sum() - (gaussians**2).sum() / 2
+
+
+@jax.jit
+def newton_terms(x, expected, slopes, counts):
+    """Return the gradient of the log posterior and Fisher's matrix, given the counts' slopes in the coordinates."""
+    gradient, hessian = jax.linearize(jax.grad(lambda s: jb.log_likelihood(s, counts, EXPOSURE)), expected)
+    fisher = -jnp.tensordot(slopes, jax.vmap(hessian)(slopes), ((1, 2), (1, 2)))
+    return jnp.tensordot(slopes, gradient) + jax.grad(log_prior)(x), fisher - jax.hessian(log_prior)(x)
+
+
+def best_fit(counts_at, x, counts):
+    """Climb the posterior by damped Newton steps. Return the coordinates of its peak, and Fisher's matrix there."""
+
+    def height(x):
+        return jb.log_likelihood(counts_at(x), counts, EXPOSURE) + log_prior(x)
+
+    damping = 10.0
+    while True:
+        expected, before = counts_at(x), height(x)
+        slopes = jnp.stack([(counts_at(x + step) - expected) / 1e-6 for step in 1e-6 * np.eye(x.size)])
+        gradient, fisher = map(np.asarray, newton_terms(x, expected, slopes, counts))
+        while not (gain := height(trial := x + np.linalg.solve(fisher + damping * np.eye(x.size), gradient)) - before) > 0:
+            if (damping := 4 * damping) > 1e9:
+                return x, fisher
+        if gain < 1e-4 and damping < 10:
+            return trial, fisher
+        x, damping = trial, damping / 3

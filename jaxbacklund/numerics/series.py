@@ -67,7 +67,7 @@ def chebyshev_sum(coefficients: Array, x: Array) -> Array:
 
 def contract(values: Array, basis: Array) -> Array:
     """Return Σ_k values[:, k] basis[k]."""
-    return (values * basis).sum(1)
+    return jnp.asarray(sum(map(jnp.multiply, jnp.unstack(values, axis=1), jnp.unstack(basis))))
 
 
 def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:

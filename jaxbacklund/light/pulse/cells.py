@@ -28,10 +28,10 @@ ZONES = np.sort([*ANNULI, np.pi, 2 * np.pi - ANNULI[1], 2 * np.pi])
 _IMAGES, _ANNULI = ZONES[:-1] // np.pi, np.searchsorted(ANNULI, ZONES[:-1], side="right") - 1
 AT_CAUSTIC = np.isin(ZONES[:-1], [np.pi, 2 * np.pi]) | np.isin(ZONES[1:], [np.pi, 2 * np.pi])
 
-# A cell's nodes are Lobatto's. Row k holds the coefficient of x^(k+1) in the integral of each Lagrange polynomial.
+# A cell's nodes are Lobatto's. Row k holds the coefficient of x^k in each Lagrange polynomial.
 _NODES = (1 + np.array([-1, -(0.2**0.5), 0.2**0.5, 1])) / 2
-_INTEGRALS = np.linalg.inv(np.vander(_NODES, increasing=True)) / np.arange(1, 5)[:, None]
-_WEIGHTS = _INTEGRALS.sum(0)
+_LAGRANGE = np.linalg.inv(np.vander(_NODES, increasing=True))
+_WEIGHTS = 1 / np.arange(1, 5) @ _LAGRANGE
 
 
 @pytree
@@ -72,7 +72,8 @@ def zone_distances(image: StarImage, zone: Array) -> Array:
 
 def cells_of(image: StarImage, band: Array, zone: Array, rule: Rule, part: Any = 0) -> Cells:
     """Return the cells of the patch between the two colatitudes `band`, in a zone of ψ, or of one of its parts."""
-    nodes, cells = scaled(12, rule.resolution), scaled(8, rule.resolution)
+    # The mean over a bin smooths the kinks between cells, and those between rings.
+    nodes, cells = scaled(12, rule.resolution), scaled(6 if rule.binned else 8, rule.resolution)
     arc_part, ring_set = jnp.divmod(part, rule.ring_sets)
     colatitude, ring_weights = _rings(band, rule, ring_set)
 
@@ -97,7 +98,7 @@ def cells_of(image: StarImage, band: Array, zone: Array, rule: Rule, part: Any =
 
 def _rings(band: Array, rule: Rule, ring_set: Array) -> tuple[Array, Array]:
     """Return the colatitudes and weights of rings that crowd towards a band's ends, where roots and logarithms lie."""
-    count = scaled(24 if rule.cover else 18, rule.resolution)
+    count = scaled((20 if rule.binned else 24) if rule.cover else 18, rule.resolution)
     t = 2 * np.pi * (np.arange(count) + (ring_set + 0.5 + rule.stagger) / rule.ring_sets) / count
     position, density = t - jnp.sin(t), 1 - jnp.cos(t)
     if rule.cover:
@@ -121,9 +122,10 @@ def _arcs(image: StarImage, colatitude: Array, zone: Array, x: Array, rule: Rule
     gap = 2 * jnp.sqrt((closest2 + 1e-14) / (jnp.sin(colatitude) * jnp.sin(inclination) + 1e-14))
     gap += jnp.where(jnp.asarray(AT_CAUSTIC)[zone], 0, 2)
     first, last = jnp.arcsinh(ends / gap)
-    s = (first + last) / 2 + (last - first) / 2 * x
-    azimuth = jnp.where(behind, np.pi - gap * jnp.sinh(s), gap * jnp.sinh(s))
-    return azimuth * np.array([[1], [-1]]), gap * jnp.cosh(s) * jnp.where(behind, first - last, last - first) / 2
+    rising = jnp.expm1((first + last) / 2 + (last - first) / 2 * x)
+    sinh = (rising + rising / (1 + rising)) / 2
+    azimuth, slope = jnp.where(behind, np.pi - gap * sinh, gap * sinh), gap * (1 + rising - sinh)
+    return azimuth * np.array([[1], [-1]]), slope * jnp.where(behind, first - last, last - first) / 2
 
 
 def _light_from(image: StarImage, zone: Array, half: Array, colatitude: Array, azimuth: Array) -> Light:
@@ -177,16 +179,26 @@ def window_weights(cells: Cells, middle: Array, width: Array, rotation: Array, b
         up_to(edge[:, None] + rotation) for edge in (middle - width, middle + width)
     )
 
-    def covered(offset: Array, a: float, b: float, c: float, d: float) -> Array:
-        """Return the integral over the window of the Lagrange polynomial of the node at this azimuth in the cell."""
-        start, end = (sense * x * (a + x * (b + x * (c + x * d))) for x in (x0, x1))
-        whole = a + b + c + d
+    rise = jnp.tensordot(_LAGRANGE[1:], cells.azimuth, 1)[..., None]  # the azimuth's terms in x, x² and x³
+
+    def covered(polynomial: np.ndarray) -> Array:
+        """Return the integral over the window of one node's Lagrange polynomial."""
+
+        def integral(x: Any, power: int = 0) -> Any:
+            """Integrate it times x^power, from 0."""
+            a, b, c, d = polynomial / (power + np.arange(1, 5))
+            return x ** (power + 1) * (a + x * (b + x * (c + x * d)))
+
+        def within(power: int) -> Array:
+            return (turns1 - turns0) * integral(1.0, power) + sense * (integral(x1, power) - integral(x0, power))
+
         if not binned:
-            return (turns1 - turns0) * whole + (end - start)
+            return within(0)
         # Each point counts with the angle through which the star has turned since an edge passed it.
-        primitive = (rest1 - offset) * (turns1 * whole + end) - (rest0 - offset) * (turns0 * whole + start)
-        primitive += np.pi * whole * (turns1 - turns0) * (turns1 + turns0 + sense)
+        primitive = np.pi * integral(1.0) * (turns1 - turns0) * (turns1 + turns0 + sense)
+        primitive += rest1 * (turns1 * integral(1.0) + sense * integral(x1))
+        primitive -= rest0 * (turns0 * integral(1.0) + sense * integral(x0))
+        primitive -= sum(term * within(power) for power, term in enumerate(rise, 1))
         return jnp.diff(primitive) * (1 / jnp.diff(rotation))
 
-    nodes = zip(cells.area[..., None], cells.azimuth[..., None] - first, _INTEGRALS.T, strict=True)
-    return jnp.stack([area * covered(offset, *row) for area, offset, row in nodes])
+    return jnp.stack([area[..., None] * covered(row) for area, row in zip(cells.area, _LAGRANGE.T, strict=True)])

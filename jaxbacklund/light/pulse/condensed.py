@@ -21,7 +21,7 @@ _LIMB = 0.02  # The series is in ln(μ + this), since the intensity changes fast
 
 
 class Condensed(NamedTuple):
-    """The series of ln n in ln gravity, ln(μ + μ₀) and ln g."""
+    """The series of ln n in ln gravity, ln g and ln(μ + μ₀)."""
 
     coefficients: Array  # indexed by the orders in those three, and the energy
     middles: Array  # of the three ranges
@@ -33,37 +33,39 @@ class Condensed(NamedTuple):
     def of(cls, table: Atmosphere, star: SeenStar, kT: Array, band: Array, energies: Array, rule: Rule) -> "Condensed":
         """Return the series for a spot between two colatitudes."""
         gravity = star.gravity_at(jnp.linspace(band[0], band[1], 9))
-        ends = [jnp.stack([gravity.min(), gravity.max()]), _LIMB + np.array([0.0, 1]), star.redshift_range()]
+        ends = [jnp.stack([gravity.min(), gravity.max()]), star.redshift_range(), _LIMB + np.array([0.0, 1])]
         low, high = lax.stop_gradient(jnp.log(jnp.stack(ends, axis=1)))
         # No range may be empty, and the stagger moves the samples.
         middles, half_widths = (
             (high + low) / 2,
-            ((high - low) / 2 + 1e-3 * np.array([1, 0, 1])) * (1 - rule.stagger / 25),
+            ((high - low) / 2 + np.array([1e-4, 1e-4, 0])) * (1 - rule.stagger / 25),
         )
-        counts = 1 + scaled(2, rule.resolution), scaled(16, rule.resolution), 1 + scaled(4, rule.resolution)
-        gravity, mu, g = (
+        counts = 1 + scaled(2, rule.resolution), 1 + scaled(4, rule.resolution), 2 * scaled(16, rule.resolution)
+        gravity, g, mu = (
             jnp.exp(middle + half * series.chebyshev_nodes(count))
             for middle, half, count in zip(middles, half_widths, counts, strict=True)
         )
-        n = table((energies / g[:, None]).ravel(), mu[:, None] - _LIMB, kT, gravity[:, None, None]).reshape(*counts, -1)
+        n = table((energies / g[:, None]).ravel(), mu[:, None] - _LIMB, kT, gravity[:, None, None])
+        n = n.reshape(gravity.size, mu.size, g.size, energies.size).swapaxes(1, 2)
         shines = (n > 0).all((0, 1, 2))
-        transforms = map(series.chebyshev_transform, counts)
-        coefficients = jnp.einsum("ia,jb,kc,abce->ijke", *transforms, jnp.log(jnp.where(shines, n, 1)))
+        # Half the terms in the angle are kept, which evens out the table's noise.
+        *transforms, in_angle = map(series.chebyshev_transform, counts)
+        logarithm = jnp.log(jnp.where(shines, n, 1))
+        coefficients = jnp.einsum("ia,jb,kc,abce->ijke", *transforms, in_angle[: mu.size // 2], logarithm)
         return cls(coefficients, middles, half_widths, shines, jnp.isnan(n).any((0, 1, 2)))
 
     def intensity(self, cells: Cells, gravity: Array) -> Array:
         """Return n at all the nodes, indexed [node, energy], given the gravity on the rings."""
+        gravities, shifts, angles, energies = self.coefficients.shape
+
+        def variable(axis: int, value: Array) -> Array:
+            return jnp.clip((jnp.log(value) - self.middles[axis]) / self.half_widths[axis], -1.2, 1.2)
+
         # Nodes beyond the limb have no weight, and their g may be anything.
-        mu, g = (
-            x.reshape(-1, gravity.size).T for x in (jnp.clip(cells.mu, 0, 1), jnp.where(cells.area != 0, cells.g, 1))
-        )
-
-        def basis(axis: int, value: Array) -> Array:
-            x = jnp.clip((jnp.log(value) - self.middles[axis]) / self.half_widths[axis], -1.2, 1.2)
-            return series.chebyshev_basis(self.coefficients.shape[axis], x).swapaxes(0, 1)
-
-        # Without the barrier XLA would take the logarithms anew for each product.
-        by_mu, by_g = lax.optimization_barrier((basis(1, mu + _LIMB), basis(2, g)))
-        on_rings = jnp.tensordot(basis(0, gravity), self.coefficients, 1)
-        logarithm = jnp.einsum("rjkn,rjke->nre", by_mu[:, :, None] * by_g[:, None], on_rings)
-        return (jnp.exp(logarithm) * self.shines).reshape(cells.mu.size, -1)
+        g, mu = jnp.where(cells.area != 0, cells.g, 1), jnp.clip(cells.mu, 0, 1)
+        x = jnp.stack([variable(1, g), variable(2, mu + _LIMB)]).reshape(2, -1, gravity.size).mT
+        by_g, by_mu = jnp.unstack(series.chebyshev_basis(angles, x), axis=1)
+        products = jnp.concatenate([by_mu * each for each in jnp.unstack(by_g[:shifts])])
+        on_rings = jnp.tensordot(series.chebyshev_basis(gravities, variable(0, gravity)), self.coefficients, (0, 0))
+        logarithm = jnp.einsum("rje,jrn->ren", on_rings.reshape(gravity.size, -1, energies), products)
+        return (jnp.exp(logarithm).transpose(2, 0, 1) * self.shines).reshape(-1, energies)

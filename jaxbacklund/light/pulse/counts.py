@@ -208,7 +208,7 @@ def _counts(flux: Array, nodes: Array, observation: _Observation) -> Array:
         Points(energies, weights * transmission, points.bins),
     )
     photons = binned_photons(flux @ (shares * exposure), nodes, points, response.edges.size - 1)
-    return nan_if(failed, response.matrix @ photons)
+    return nan_if(failed, jnp.einsum("bp,cb->pc", photons, response.matrix).T)
 
 
 def _check(pulse: Pulse, rule: Rule, observations: list[_Observation], counts: list[Array]) -> None:
