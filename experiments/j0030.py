@@ -150,7 +150,9 @@ def best_fit(counts_at, x, counts):
         expected, before = counts_at(x), height(x)
         slopes = jnp.stack([(counts_at(x + step) - expected) / 1e-6 for step in 1e-6 * np.eye(x.size)])
         gradient, fisher = map(np.asarray, newton_terms(x, expected, slopes, counts))
-        while not (gain := height(trial := x + np.linalg.solve(fisher + damping * np.eye(x.size), gradient)) - before) > 0:
+        while (
+            not (gain := height(trial := x + np.linalg.solve(fisher + damping * np.eye(x.size), gradient)) - before) > 0
+        ):
             if (damping := 4 * damping) > 1e9:
                 return x, fisher
         if gain < 1e-4 and damping < 10:

@@ -23,7 +23,8 @@ GRID = np.array([0.3, 1, 3]), np.arange(64) / 64
     [
         (f"{STAR} -i 60", "required: --spot"),
         (f"{STAR} -i 60 --spot 50 20", "is not three or four numbers"),
-        (f"{STAR} -i 60 --spot 200,20,0.3", "colatitude runs from 0 to 180"),
+        (f"{STAR} -i 60 --spot 200,20,0.3", "colatitude and the radius run from 0 to 180"),
+        (f"{STAR} {VIEW} --spot 50 10 0", "--overlap cover"),
         (f"{STAR} -i 190 --spot 50,20,0.3", "not an angle from 0 to 180"),
         ("pulse -i 60 --spot 50 20 0.3 star.json", "SAVED before the spots"),
         (f"pulse --mass 1.4 {VIEW}", "Missing: --radius, --frequency"),
@@ -71,6 +72,15 @@ def test_the_files_hold_the_librarys_pulses(command, tmp_path):
     status, out, _ = command(f"pulse star.json {VIEW} --distance 0.2 --energies 0.3,1 3 -o pulse.npz --json")
     with np.load(tmp_path / "pulse.npz") as arrays:
         assert_allclose([arrays["flux"], json.loads(out)["flux"]], [flux, flux], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_dark_spot_makes_a_ring(command):
+    status, out, _ = command(f"{STAR} {VIEW} --spot 50 10 0 0.25 --overlap cover --json")
+    hole = jb.Spot(SPOT.colatitude, np.radians(10), 0.35, 0.25)
+    whole, inner = (jb.pulse_profile(jb.neutron_star(1.4, 12, 600), spot, INCLINATION, *GRID) for spot in (SPOT, hole))
+    assert status == 0
+    assert_allclose(json.loads(out)["flux"], whole - inner, atol=1e-4 * whole.max())
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import numpy as np
 
 import jaxbacklund as jb
 from tests.derivatives.harness import Entry
+from tests.light import atmospheres
 
 G = np.linspace(0.3, 1.4, 12)
 
@@ -99,6 +100,40 @@ ENTRIES = [
         finer=100,
     ),
 ]
+
+
+def counts(hot, dark, edges, matrix, exposure, distance, column):
+    """The star and the inclination enter through the same rays as for a pulse."""
+    options = {
+        "transmission": lambda E: jnp.exp(-column / E**2),
+        "emission": atmospheres.tabulated(),
+        "resolution": 0.5,
+    }
+    spots, star = [jb.Spot(*hot), jb.Spot(dark[0], dark[1], 0.0, dark[2])], jb.oblate_schwarzschild(1.4, 12.0, 300.0)
+    return jb.expected_counts(
+        star, spots, 1.1, jb.Response(edges, matrix), exposure, 5, distance, overlap="cover", **options
+    )
+
+
+ENTRIES.append(
+    Entry(
+        ("expected_counts",),
+        counts,
+        {
+            "hot": [1.2, 0.5, 0.15, 0.1],
+            "dark": [1.0, 0.4, 0.13],
+            "edges": [0.4, 0.7, 1.1],
+            "matrix": [[3.0, 0.5], [0.4, 2]],
+            "exposure": 1e4,
+            "distance": 0.2,
+            "column": 0.05,
+        },
+        failing={"hot": [1.2, 0.5, 5.0, 0.1], "exposure": -1.0, "edges": [0.4, 0.3, 1.1]},
+        step=1e-5,
+        tol=1e-4,
+        finer=100,
+    )
+)
 
 
 def likelihood(edges, matrix, flux, exposure, low, high, known):

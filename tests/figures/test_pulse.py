@@ -10,12 +10,11 @@ PHASES = np.arange(64) / 64
 FLUX = np.outer([1, 2], 2 + np.cos(2 * np.pi * PHASES))
 
 
-def panel(name, spots, frequency=600, flux=FLUX, oblate=1.01 * FLUX, error=None):
+def panel(name, spots, frequency=600, flux=FLUX, oblate=1.01 * FLUX, error=None, cover=False):
     model = jb.neutron_star(1.4, 12, frequency)
     axes = Figure().subplots()
-    pulse_drawing(PulseComparison(model, spots, np.pi / 2, np.array([1, 2]), PHASES, flux, error, oblate)).panels[name](
-        axes
-    )
+    pulse = PulseComparison(model, spots, np.pi / 2, np.array([1, 2]), PHASES, flux, error, oblate, cover)
+    pulse_drawing(pulse).panels[name](axes)
     return axes
 
 
@@ -29,6 +28,11 @@ def centre_of_light(axes):
 def test_a_late_spot_is_on_the_side_that_approaches(sense):
     axes = panel("star", jb.Spot(np.pi / 2, 0.1, 0.3, phase=1 / 12), 600 * sense)
     assert_allclose(centre_of_light(axes), [-6 * sense, 0], atol=0.1)
+
+
+def test_a_dark_spot_is_drawn_over_the_one_that_it_covers():
+    spots = [jb.Spot(np.pi / 2, 0.5, 0.3), jb.Spot(np.pi / 2 + 0.2, 0.5, 0.0)]
+    assert centre_of_light(panel("star", spots, cover=True))[1] > 2
 
 
 def test_a_map_is_drawn_in_its_own_coordinates():

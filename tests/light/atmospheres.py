@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jaxbacklund.light.pulse.emission import tabulated_atmosphere
+
 H, K, C, KEV = 6.62607015e-27, 1.380649e-16, 2.99792458e10, 1.602176634e-9  # cgs
 
 LOG_T, LOG_G = np.linspace(5.8, 6.8, 6), np.linspace(13.7, 15.0, 5)
@@ -23,6 +25,12 @@ def rows(log_T=LOG_T, log_g=LOG_G, log_E=LOG_E, mu=MU, intensity=intensity):
     E = kT * 10**log_E
     I_nu = intensity(E, mu, kT, 10**log_g) * E * H
     return np.stack([log_E, mu, np.log10(I_nu) - 3 * log_T, log_T, log_g], axis=-1)
+
+
+def tabulated():
+    """Return what `read_atmosphere` would make of the file."""
+    values = rows(mu=MU[::-1])[..., 2].swapaxes(2, 3)
+    return tabulated_atmosphere([LOG_T, LOG_G, MU[::-1], LOG_E], values, np.ones(values.shape, bool))
 
 
 def write(path, table=None, **options):

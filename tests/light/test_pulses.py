@@ -207,6 +207,9 @@ def test_second_derivatives_agree_with_wide_differences_or_are_refused():
     for star, x in ((model, [1, 1e-5, 0]), (jb.neutron_star(2.1, 10.5, 0), [np.pi - 1.3, 0.3, 0.5])):
         with pytest.raises(NotImplementedError, match="second derivative of this pulse"):
             curvature(star, np.array(x), v)
+    # This small spot passes the caustic a sixteenth of a turn before.
+    with pytest.raises(NotImplementedError, match="second derivative of this pulse"):
+        curvature(jb.neutron_star(2.1, 10.5, 0), np.array([np.pi - 1, 0.004, 0.44]), v)
 
 
 def test_quantities_are_converted():
@@ -223,7 +226,11 @@ def test_quantities_are_converted():
     ("change", "cause"),
     [
         ({"spot": jb.Spot(50, 0.3, 0.35)}, "spot 1's colatitude must be 0 to pi"),
-        ({"spot": [jb.Spot(1, 0.3, 0.35), jb.Spot(1, 0, 0.35)]}, "spot 2's radius"),
+        ({"spot": [jb.Spot(1, 0.3, 0.35), jb.Spot(1, -0.1, 0.35)]}, "spot 2's radius"),
+        ({"spot": jb.Spot(1, 0.3, 0)}, 'unless overlap="cover"'),
+        ({"spot": jb.Spot(1, 0.3, -0.1), "overlap": "cover"}, "kT must be 0 or above"),
+        ({"spot": lambda colatitude, longitude: 0.1, "overlap": "cover"}, "is for spots"),
+        ({"overlap": "hide"}, "overlap must be"),
         ({"spot": jb.Spot(1, 0.3, 2e6)}, "kT must be .* in keV"),
         ({"spot": []}, "spots must be"),
         ({"inclination": 60}, "radians"),

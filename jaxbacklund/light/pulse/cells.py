@@ -31,7 +31,7 @@ AT_CAUSTIC = np.isin(ZONES[:-1], [np.pi, 2 * np.pi]) | np.isin(ZONES[1:], [np.pi
 # A cell's nodes are Lobatto's. Row k holds the coefficient of x^k in each Lagrange polynomial.
 _NODES = (1 + np.array([-1, -(0.2**0.5), 0.2**0.5, 1])) / 2
 _LAGRANGE = np.linalg.inv(np.vander(_NODES, increasing=True))
-_WEIGHTS = 1 / np.arange(1, 5) @ _LAGRANGE
+_WEIGHTS = _LAGRANGE.T @ (1 / np.arange(1, 5))
 
 
 @pytree
@@ -60,7 +60,7 @@ class Cells(NamedTuple):
     @property
     def weights(self) -> Array:
         """The area on the screen for which each node stands."""
-        return _WEIGHTS[:, None, None, None] * self.area
+        return self.area * _WEIGHTS[:, None, None, None]
 
 
 def zone_distances(image: StarImage, zone: Array) -> Array:
@@ -75,7 +75,7 @@ def cells_of(image: StarImage, band: Array, zone: Array, rule: Rule, part: Any =
     # The mean over a bin smooths the kinks between cells, and those between rings.
     nodes, cells = scaled(12, rule.resolution), scaled(6 if rule.binned else 8, rule.resolution)
     arc_part, ring_set = jnp.divmod(part, rule.ring_sets)
-    colatitude, ring_weights = _rings(band, rule, ring_set)
+    colatitude, ring_weights = rings_of(band, rule, ring_set)
 
     x = (series.chebyshev_nodes(nodes)[:, None, None] + 1 + 2 * arc_part) / rule.arc_parts - 1
     warp = 2 * rule.stagger / (cells * rule.arc_parts)
@@ -96,7 +96,7 @@ def cells_of(image: StarImage, band: Array, zone: Array, rule: Rule, part: Any =
     return Cells(colatitude, area * length, mu, g, azimuth, slope[::3] * length)
 
 
-def _rings(band: Array, rule: Rule, ring_set: Array) -> tuple[Array, Array]:
+def rings_of(band: Any, rule: Rule, ring_set: Any) -> tuple[Array, Array]:
     """Return the colatitudes and weights of rings that crowd towards a band's ends, where roots and logarithms lie."""
     count = scaled((20 if rule.binned else 24) if rule.cover else 18, rule.resolution)
     t = 2 * np.pi * (np.arange(count) + (ring_set + 0.5 + rule.stagger) / rule.ring_sets) / count

@@ -217,7 +217,8 @@ def _check(pulse: Pulse, rule: Rule, observations: list[_Observation], counts: l
     for number, (each, found) in enumerate(zip(observations, counts, strict=True), 1):
         channels = range(len(found)) if each.response.channels is None else np.asarray(each.response.channels)
         places = [f"in channel {channel:g}" + f" of response {number}" * (len(counts) > 1) for channel in channels]
-        caution(np.asarray(found), *jax.device_get(_errors(pulse, each, found, other, rough)), places)
+        error, in_channels = _errors(pulse, each, found, other, rough)
+        caution(found, error, in_channels, places)
 
 
 @jax.jit

@@ -89,15 +89,16 @@ def estimate(flux: Array, other: Array, rough: Roughness, finer: Array | None = 
     return jnp.broadcast_to(error[:, None], flux.shape)
 
 
-def caution(flux: np.ndarray, error: np.ndarray, rough: Roughness, places: list[str]) -> None:
-    """Warn of the error of a flux [row, phase], unless it is small. `places` names the rows."""
+def caution(flux: Any, error: Any, rough: Roughness, places: list[str]) -> None:
+    """Warn of the known error of a flux [row, phase], unless it is small. `places` names the rows."""
+    flux, error, rough = jax.device_get((flux, error, rough))
     share = np.maximum(error[:, 0] / (np.abs(flux).max(1) + 1e-200), np.maximum(*rough))
     if not share.max() > _TOLERATED:
         return
     if rough.map > _TOLERATED:
         advice = (
             "The map of kT has a sharp edge or a small feature, which also spoils gradients. Use spots, whose edges "
-            "are exact, or smooth the map and raise the resolution."
+            'are exact, with overlap="cover". Or smooth the map and raise the resolution.'
         )
     elif np.max(rough.emission) > _TOLERATED:
         advice = (

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Literal, TypedDict, Unpack, overload
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -146,7 +145,7 @@ def _error(pulse: Pulse, rule: Rule, flux: Array, finer: Array | None = None) ->
     """Return the estimate of the error, which is one number for each energy, and warn if it is known to be large."""
     other, rough = second_opinion(pulse, rule)
     error = estimate(flux, other.sum(0), rough, finer)
-    *known, energies = without_derivative((flux, error, rough, pulse.energies.ravel()))
+    known, energies = without_derivative(((flux, error, rough), pulse.energies))
     if is_concrete(known, energies):
-        caution(*jax.device_get(known), [f"at {energy:g} keV" for energy in np.asarray(energies)])
+        caution(*known, [f"at {energy:g} keV" for energy in np.ravel(energies)])
     return error

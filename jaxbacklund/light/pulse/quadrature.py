@@ -10,6 +10,7 @@ bending angle ψ.
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ from jaxbacklund.light.pulse.cells import AT_CAUSTIC, ZONES, Cells, Rule, cells_
 from jaxbacklund.light.pulse.condensed import Condensed
 from jaxbacklund.light.pulse.emission import Atmosphere, Emission, TemperatureMap
 from jaxbacklund.light.pulse.image import Light, SeenStar, StarImage
-from jaxbacklund.light.pulse.regions import Circles, covering_cuts, open_arcs
+from jaxbacklund.light.pulse.regions import Circles, covering_cuts, gaps, open_arcs
 from jaxbacklund.light.pulse.relabelling import HALVES_FROM, slid
 from jaxbacklund.light.rays.landings import ANNULI, annulus_of, bending, great_circle
 from jaxbacklund.light.rays.shooting import scaled
@@ -56,12 +57,12 @@ def spot_flux(
         bands = _bands(star.image, rule, circles.edges[spot], covering_cuts(circles, spot) if rule.cover else ())
         return bands, hot[spot] & (arcs(spot, bands.mean(1))[1] > 0).any(1)
 
-    def condensed(spot: Array) -> Condensed:
+    def condensed(table: Atmosphere, spot: Array) -> Condensed:
         band = jnp.clip(circles.colatitude[spot] + np.array([-1, 1]) * circles.radius[spot], 0, np.pi)
-        return Condensed.of(emission, star, kT[spot], band, energies, rule)
+        return Condensed.of(table, star, kT[spot], band, energies, rule)
 
-    # Counts need a spectrum that is smooth in any case.
-    tables = lax.map(condensed, spots) if rule.binned and isinstance(emission, Atmosphere) else None
+    # The series suit only a smooth spectrum, which counts need in any case.
+    tables = lax.map(partial(condensed, emission), spots) if rule.binned and isinstance(emission, Atmosphere) else None
 
     def on_patch(cells: Cells, spot: Array) -> Flux:
         (middle, width), seen = arcs(spot, cells.colatitude), cells._replace(area=cells.area * cells.g**2)
@@ -93,6 +94,8 @@ def for_second_order(image: StarImage, circles: Circles, rotation: Array, rule: 
     on_pole = (jnp.abs(centre - radius) < 1e-7) | (jnp.abs(centre + radius - np.pi) < 1e-7)
     moved = centre + (is_second & on_pole) * jnp.where(centre < np.pi / 2, 1e-6, -1e-6)
     is_singular = (radius < 1e-4).any() | _edge_meets_caustic(*lax.stop_gradient((image, circles, rotation)))
+    if rule.cover:
+        is_singular |= (jnp.abs(gaps(lax.stop_gradient(circles))) < 1e-6).any()
     rule = dataclasses.replace(rule, ring_sets=sets, arc_parts=parts, second_order=is_second)
     return circles._replace(colatitude=moved), rule, is_second & is_singular
 

@@ -68,6 +68,14 @@ def open_arcs(circles: Circles, spot: Array, colatitude: Array) -> tuple[Array, 
     return origin + (first + last) / 2, jnp.where(last > first, (last - first) / 2, 0)
 
 
+def gaps(circles: Circles) -> Array:
+    """Return for each pair of circles how far their edges are from touching. It is negative if they cross."""
+    centres, radius = _unit_vectors(circles.colatitude, circles.longitude), circles.radius
+    j, k = np.triu_indices(radius.size, 1)
+    apart, reach = _angle(centres[j], centres[k]), np.pi - jnp.abs(np.pi - radius[j] - radius[k])
+    return jnp.maximum(jnp.abs(radius[j] - radius[k]) - apart, apart - reach)
+
+
 def covering_cuts(circles: Circles, spot: Array) -> Array:
     """Return the colatitudes at which the open arcs of a circle have kinks: where a later one ends, or two cross.
 
@@ -84,8 +92,7 @@ def covering_cuts(circles: Circles, spot: Array) -> Array:
     bearing = (np.array([[-1], [1]]) * half_width(radius[j], apart, radius[k]))[..., None]
     outwards = jnp.cos(bearing) * jnp.cross(normal, centres[j]) + jnp.sin(bearing) * normal
     crossings = jnp.cos(radius[j, None]) * centres[j] + jnp.sin(radius[j, None]) * outwards
-    reach = np.pi - jnp.abs(np.pi - radius[j] - radius[k])
-    gap = jnp.maximum(jnp.maximum(jnp.abs(radius[j] - radius[k]) - apart, apart - reach), 0)
+    gap = jnp.maximum(gaps(circles), 0)
 
     points, size = jnp.concatenate([ends, crossings], axis=1), radius[spot] + 1e-12
     outside = jnp.maximum(_angle(points, centres[spot]) - size, 0) / size

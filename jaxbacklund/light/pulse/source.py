@@ -98,7 +98,8 @@ def checked_flux(pulse: Pulse, rule: Rule) -> Array:
     if is_concrete(refused) and refused:
         raise NotImplementedError(
             "A second derivative of this pulse is not offered: at some phase a spot's edge lies near the caustic right "
-            "behind the star, or a spot is smaller than 1e-4 radians. Take differences of the first derivative."
+            "behind the star, or a spot is smaller than 1e-4 radians, or one just touches another that it covers. Take "
+            "differences of the first derivative."
         )
     if is_concrete(undefined) and np.any(undefined):
         _raise_undefined(without_derivative(pulse), np.asarray(undefined))
@@ -148,7 +149,8 @@ def _raise_undefined(pulse: Pulse, undefined: np.ndarray) -> NoReturn:
     """Name the cause of an emission that is not finite at some of the energies."""
     energies = np.ravel(pulse.energies)[undefined]
     if isinstance(pulse.sources, list):
-        centre, radius, kT, _ = np.transpose([jax.tree.leaves(spot) for spot in pulse.sources if spot.kT > 0])
+        spots = np.array([jax.tree.leaves(spot) for spot in pulse.sources])
+        centre, radius, kT, _ = spots[spots[:, 2] > 0].T
         colatitude = np.clip(centre + np.linspace(-1, 1, 33)[:, None] * radius, 0, np.pi)
     else:
         colatitude, kT = np.broadcast_arrays(*without_derivative(sampled(pulse.sources, 64)))

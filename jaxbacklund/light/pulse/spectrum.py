@@ -47,7 +47,8 @@ def energy_nodes(edges: list[Array], resolution: float) -> Array:
 @standard_promotion
 def points_in(edges: Array, pieces: int) -> Points:
     """Return points on the bins, which are cut again at even steps in ln E, so that none is too wide."""
-    cuts = jnp.concatenate([edges, jnp.exp(jnp.linspace(*_span(edges), pieces + 1)[1:-1])])
+    low, high = _span(edges)
+    cuts = jnp.concatenate([edges, jnp.exp(jnp.linspace(low, high, pieces + 1)[1:-1])])
     order, (x, weights) = jnp.argsort(cuts), series.gauss_legendre(2)
     start, width = cuts[order[:-1], None], jnp.diff(cuts[order])[:, None]
     return Points(start + width * x, width * weights, jnp.cumsum(order[:-1] < edges.size) - 1)
@@ -90,4 +91,4 @@ def _interpolation(logarithm: Array, shines: Array, position: Array) -> tuple[Ar
     # Below the first node, which only a bin from 0 needs, the spectrum goes on as a power.
     value += jnp.minimum(position, 0) * (logarithm[1] - logarithm[0])
     is_inside = (shines[below] | shines[below + 1]) & (position < highest + 1) & ((position > lowest - 1) | shines[0])
-    return basis, jnp.where(is_inside, jnp.exp(jnp.where(is_inside, value, 0)), 0)
+    return jnp.asarray(basis), jnp.where(is_inside, jnp.exp(jnp.where(is_inside, value, 0)), 0)
