@@ -107,6 +107,7 @@ def pulses(monkeypatch):
     return effects
 
 
+@pytest.mark.slow
 def test_a_fault_of_the_comparison_is_given_with_its_cause(command, pulses, tmp_path):
     def fail():
         raise jb.InputError("The table ends at\nthis gravity.")

@@ -20,6 +20,7 @@ def test_a_range_gives_a_table_a_file_and_a_picture(command):
     assert Path("stars.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_figure_draws_mass_against_radius():
     stars = jb.sequence(jb.eos.named("SLy"), baryon_mass=1.6, frequency=[0, 300, 600])
     figure, axes = sequence_drawing(stars, "SLy", label="1.6"), Figure().add_subplot()

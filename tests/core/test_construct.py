@@ -51,6 +51,7 @@ def test_bad_input_names_its_cause(build, arguments, words):
         build(*arguments)
 
 
+@pytest.mark.slow
 def test_a_failure_in_a_batch_marks_only_itself():
     moments = np.array([[1, 0.5j, -0.9, -0.8j], [1, 0.5j, -0.25, 3j], [1, np.inf, 0, 0], [1, 0, 0, 0]])
     batch = jax.vmap(jb.from_moments)(moments)

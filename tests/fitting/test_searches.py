@@ -79,6 +79,7 @@ def test_default_fit_of_rns_output(shared, name):
     np.testing.assert_allclose(result.observables.Omega, star.Omega, rtol=1e-2 if "slow" in name else 5e-3, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["axis", "axis-fixed", "nodes", "least-squares", "exterior"])
 def test_the_unit_and_the_sense_of_rotation_do_not_matter(method):
     star = example("strange")

@@ -145,6 +145,7 @@ def distance_from_square(x, data):
     return jnp.hypot(x[0] - data**2, 1.0)
 
 
+@pytest.mark.slow
 def test_an_optimum_has_derivatives_only_if_its_search_converged():
     assert jax.jacfwd(jax.grad(nearest_to_square))(2.0, True) == pytest.approx(2)
     with pytest.raises(NotImplementedError, match="did not converge is not offered"):

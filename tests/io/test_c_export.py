@@ -97,6 +97,7 @@ def test_kerr_has_the_textbook_components(a, option, tmp_path):
     assert not call("inside", [[0, 0], [np.nan, 1]])[0].any()
 
 
+@pytest.mark.slow
 def test_tensors_and_the_interior_are_those_of_the_library(tmp_path):
     shape = jb.surface(oblate(), 3.9, 3.2)
     call = compiled(SimpleNamespace(spacetime=oblate(), diagnosis=SimpleNamespace(surface=shape)), tmp_path)

@@ -47,6 +47,7 @@ def exact_derivatives(m, point, dm, dx):
     return ((after - before) / (2 * h)).astype(float), ((after - 2 * here + before) / h**2).astype(float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("point", [(0.0, 3.0), (3.0, 0.0), (2.0, -2.5)], ids=["axis", "equator", "below"])
 def test_first_and_second_derivatives(case, point):
@@ -81,10 +82,8 @@ def test_field_equations(n):
     assert np.abs(residuals / abs(f_r)).max() < 1e-10
 
 
-@pytest.mark.parametrize(
-    ("field", "n"),
-    [("ernst", 1), *(pytest.param(*x, marks=pytest.mark.slow) for x in [("metric", 2), ("potentials", 4)])],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("field", "n"), [("ernst", 1), ("metric", 2), ("potentials", 4)])
 def test_fused_derivatives_agree_with_the_general_ones(field, n):
     rng = np.random.default_rng(n)
     rho, zeta = points_around(rng, 1200, 3, 20)

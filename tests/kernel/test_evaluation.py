@@ -52,6 +52,7 @@ def test_bad_points_name_their_cause(arguments, options, words):
         spacetime(1).metric(*arguments, **options)
 
 
+@pytest.mark.slow
 def test_many_spacetimes_agree_with_one_at_a_time():
     rng = np.random.default_rng(0)
     moments = np.stack([random_moments(rng, 2) for _ in range(MANY_POINTS // 100 + 1)])
@@ -61,6 +62,7 @@ def test_many_spacetimes_agree_with_one_at_a_time():
         assert_trees_close([x[i] for x in together], jb.from_moments(moments[i]).potentials(rho, zeta), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 3])
 def test_the_denominator_is_the_same_for_many_points_as_for_few(n):
     st, (rho, zeta) = spacetime(n), points_around(np.random.default_rng(n), MANY_POINTS, 3, 1e8)

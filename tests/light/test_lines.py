@@ -16,6 +16,8 @@ from tests.physics.models import kerr, oblate, weyl, with_poles
 G = np.linspace(0, 3, 301)
 DISC, SURFACE = jb.GeodesicStatus.DISC, jb.GeodesicStatus.SURFACE
 
+pytestmark = pytest.mark.slow
+
 
 def isco(a):
     z1 = 1 + np.cbrt(1 - a * a) * (np.cbrt(1 + a) + np.cbrt(1 - a))
@@ -44,7 +46,6 @@ def smoothed(line):
     return np.convolve(line, np.bartlett(11) / 5, "same")[::5]
 
 
-@pytest.mark.slow
 def test_line_near_edge_on_agrees_with_carters_integrals():
     expected = smoothed(kerr_line(0.9, np.radians(88), G, isco(0.9), 20))
     line = jb.disc_line(kerr(0.9), np.radians(88), G, weyl(np.array([isco(0.9), 20]), np.pi / 2, 0.9)[0])
@@ -67,7 +68,6 @@ def test_each_option_does_what_it_does_to_carters_integrals(options, reference):
     assert np.abs(line - expected).max() < 3e-3 * expected.max() < np.abs(usual - expected).max() / 5
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("inclination", [1.35, 1.5])
 def test_slope_in_the_inclination_is_resolved_where_the_disc_hides_its_underside(inclination):
     star, disc = jb.neutron_star(1.4, 12.0, 600.0), (10.175, 60.0)
@@ -80,7 +80,6 @@ def test_slope_in_the_inclination_is_resolved_where_the_disc_hides_its_underside
     assert_allclose(change(1), expected, atol=3e-3 * np.abs(expected).max())
 
 
-@pytest.mark.slow
 def test_a_copy_of_the_stars_surface_changes_nothing():
     star = jb.neutron_star(1.4, 12.0, 600.0)
     own = dataclasses.replace(star.diagnosis.surface)
@@ -120,7 +119,6 @@ def test_an_observer_in_the_plane_is_moved_with_a_warning():
     assert_allclose(moved, jb.disc_line(kerr(0.5), np.pi / 2 - 3e-4, G, (6.0, 20)), atol=1e-8)
 
 
-@pytest.mark.slow
 def test_a_line_that_is_not_resolved_gets_a_warning_whose_remedy_works():
     """So steep an emissivity leaves only the innermost cells bright."""
     scene = kerr(0.0), 0.1, np.linspace(0.6, 0.9, G.size)
@@ -137,7 +135,6 @@ def test_face_on_line_far_away_has_the_mean_of_its_rings():
     assert_allclose(line @ G * 0.01, moments[1] / moments[0], atol=1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("prograde", "inclination"), [(True, 1.35), (False, 1.0)])
 def test_star_hides_what_it_hides_from_the_pixels(prograde, inclination):
     screen, g = 13.5 * np.linspace(-1, 1, 400), np.linspace(0.2, 1.5, 14)
@@ -147,7 +144,6 @@ def test_star_hides_what_it_hides_from_the_pixels(prograde, inclination):
     assert_allclose(line, jb.line_profile(rays, g), atol=5e-3 * line.max())
 
 
-@pytest.mark.slow
 def test_gradient_follows_the_edges_and_lowers_for_cuda():
     """Face on, the mean g falls with the spin, which moves the ISCO in, and rises with the inner edge."""
 
@@ -215,7 +211,6 @@ def test_a_grid_that_misses_part_of_the_line_gets_a_warning():
         assert_allclose(jb.disc_line(kerr(0.5), 1.0, G + 1, (6.0, 20))[:201], whole[100:], atol=1e-9)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("argument", range(3))
 def test_line_profile_refuses_derivatives_that_move_an_edge(argument):
     def line(a, inner, inclination):

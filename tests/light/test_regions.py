@@ -54,6 +54,7 @@ def crescent_area(circles):
     return 2 * np.pi * (1 - np.cos(a)) - lens
 
 
+@pytest.mark.slow
 def test_a_crescent_has_its_area_and_its_slopes_also_where_cuts_coincide():
     random = np.random.default_rng(1)
     cases = [np.array([[1.0, 1.2], [0.4, 0.3], [0, 0]]), np.array([[1.0, 1], [0.4, 0.4], [0, 0.3]])]

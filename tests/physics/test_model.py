@@ -90,7 +90,8 @@ def test_every_function_of_a_model_warns_of_an_invalid_fit(fits, name):
     """The warning comes before any work, so the other arguments do not matter."""
     parameters = inspect.signature(getattr(jb, name)).parameters.values()
     required = {p.name: 5.0 for p in parameters if p.default is p.empty} | {"model": fits[1]}
-    required |= {"export_c": {"path": "unwritten.h"}, "circular_orbit": {"rho": 9.0}}.get(name, {})
+    special = {"export_c": {"path": "unwritten.h"}, "circular_orbit": {"rho": 9.0}}
+    required |= (special | {"expected_counts": {"response": jb.Response([1, 2], [[1]])}}).get(name, {})
     with warnings.catch_warnings(action="error"), pytest.raises(InvalidFitWarning, match="not valid"):
         getattr(jb, name)(**required)
 
@@ -104,6 +105,7 @@ WITH_A_STATUS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WITH_A_STATUS)
 def test_an_invalid_fit_gives_its_values_with_a_status_and_one_warning_at_the_call(fits, name):
     # These parts share the programs that other tests compile.

@@ -82,6 +82,7 @@ def test_curvature_of_kerr():
     assert_allclose(found.speciality, 1, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_axis", [0, 22, 300])
 def test_large_grids_give_the_values_of_single_points(on_axis):
     """Points near the axis are picked out of a large grid, in several rounds if they are many."""

@@ -88,6 +88,7 @@ def test_outside_its_range_matter_is_nan():
     assert np.isnan(jb.eos.tabulated(*columns()[:2]).pressure(np.array([-0.1, 50.0]))).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "x"),
     [

@@ -135,6 +135,7 @@ def refusal(matter, status, **arguments):
     return str(caught.value)
 
 
+@pytest.mark.slow
 def test_the_mass_shedding_limit_is_where_the_stars_end():
     matter = jb.eos.four_parameter(*SLY)
     message = refusal(matter, jb.StarStatus.MASS_SHEDDING, mass=1.4, frequency=1300)
