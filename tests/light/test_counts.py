@@ -128,6 +128,16 @@ def test_a_line_between_the_nodes_in_energy_is_announced():
 
 
 @pytest.mark.slow
+def test_an_emission_may_close_over_what_is_differentiated():
+    def total(factor):
+        star, response = jb.oblate_schwarzschild(1.5, 12, 0), jb.Response(EDGES, MATRIX)
+        return jb.expected_counts(star, SPOTS[0], 1.1, response, 1, emission=lambda *x: factor * jb.blackbody(*x)).sum()
+
+    value, slope = jax.jvp(total, (2.0,), (1.0,))
+    assert_allclose(slope, value / 2, rtol=1e-12)
+
+
+@pytest.mark.slow
 def test_the_example_of_xpsi_and_a_star_that_does_not_exist(shared):
     folder = shared / "counts" / "xpsi_example"
     counts, rate = np.loadtxt(folder / "counts.txt"), np.loadtxt(folder / "background.txt")[:, 1] / 1000

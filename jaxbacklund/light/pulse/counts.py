@@ -165,12 +165,11 @@ def _observations(
         return list(value)
 
     exposures = for_each(exposure, "exposure", getattr(exposure, "ndim", 0) > 0)
+    transmissions = for_each(transmission, "transmission")
     counts = [whole_number(count, "bins", 1, 4096) for count in for_each(bins, "bins")]
     phases = np.array(sorted({Fraction(k, count) for count in counts for k in range(count + 1)}), float)
     observations = []
-    for each, time, count, share in zip(
-        responses, exposures, counts, for_each(transmission, "transmission"), strict=True
-    ):
+    for each, time, count, share in zip(responses, exposures, counts, transmissions, strict=True):
         own = np.floor((phases[1:] + phases[:-1]) / 2 * count)
         shares = jnp.asarray(np.diff(phases)[:, None] * (own[:, None] == np.arange(count)))
         points = points_in(each.edges, scaled(_PIECES, resolution))
@@ -203,10 +202,8 @@ def _counts(flux: Array, nodes: Array, observation: _Observation) -> Array:
     flux, exposure, energies, weights, transmission = (
         jnp.where(failed, 1, x) for x in (flux, exposure, points.energies, points.weights, transmission)
     )
-    nodes, points = (
-        jnp.where(failed, 1.0 + np.arange(nodes.size), nodes),
-        Points(energies, weights * transmission, points.bins),
-    )
+    nodes = jnp.where(failed, 1.0 + np.arange(nodes.size), nodes)
+    points = Points(energies, weights * transmission, points.bins)
     photons = binned_photons(flux @ (shares * exposure), nodes, points, response.edges.size - 1)
     return nan_if(failed, jnp.einsum("bp,cb->pc", photons, response.matrix).T)
 
@@ -217,7 +214,7 @@ def _check(pulse: Pulse, rule: Rule, observations: list[_Observation], counts: l
     for number, (each, found) in enumerate(zip(observations, counts, strict=True), 1):
         channels = range(len(found)) if each.response.channels is None else np.asarray(each.response.channels)
         places = [f"in channel {channel:g}" + f" of response {number}" * (len(counts) > 1) for channel in channels]
-        error, in_channels = _errors(pulse, each, found, other, rough)
+        error, in_channels = without_derivative(_errors(pulse, each, found, other, rough))
         caution(found, error, in_channels, places)
 
 
