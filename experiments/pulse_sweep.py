@@ -1,6 +1,7 @@
 """Check on random stars and spots that a pulse is within 1% or warns, and that its error is estimated.
 
     python experiments/pulse_sweep.py [--draws N] [--seed N]
+    python experiments/pulse_sweep.py --second --draws 150    # second derivatives, against resolution 2
     python experiments/pulse_sweep.py --references    # prints tests/light/data/caustic.csv
 
 Radii go down to 3.1 M, spins up to 750 Hz, and spots down to 0.003 radians. Every fifth spot passes right behind a star
@@ -109,10 +110,38 @@ def sum_over_rays(star, inclination, spot, fans=1024, most=60_000):
     return light @ np.clip(0.5 + (spot.radius - distance) / (width + 1e-12), 0, 1) / KILOPARSEC**2
 
 
+@partial(jax.jit, static_argnums=0)
+def curvature(resolution, p, direction):
+    """Return a pulse's second derivative along a direction of mass, radius, frequency, inclination and the spot."""
+
+    def pulse(p):
+        star, spot = jb.neutron_star(*p[:3]), jb.Spot(*p[4:])
+        return jb.pulse_profile(star, spot, p[3], ENERGIES[0], PHASES[::8], resolution=resolution)
+
+    return jax.jvp(lambda p: jax.jvp(pulse, (p,), (direction,))[1], (p,), (direction,))[1]
+
+
+def second_derivatives(random, draws):
+    """Differentiate each pulse twice, in turn in the radius, the inclination, and the spot's place and size."""
+    errors = []
+    for number in trange(draws, disable=None):
+        star, inclination, spot = draw(random, number % 4 == 0)
+        p = np.array([star.mass, star.radius, star.frequency, inclination, *jax.tree.leaves(spot)])
+        direction = np.eye(8)[[1, 3, 4, 5, 7][number % 5]]
+        if np.isfinite(found := curvature(1, p, direction)).all():
+            true = curvature(2, p, direction)
+            errors.append(np.abs(found - true).max() / (np.abs(true).max() + 1e-300))
+            if not errors[-1] < 0.02:
+                tqdm.write(f"Draw {number} is off by {errors[-1]:.1e}: {p.tolist()}")
+    print(f"{len(errors)} second derivatives; {draws - len(errors)} were refused.")
+    print("Errors at 50, 90 and 100%:", *(f"{x:.1e}" for x in np.quantile(errors, [0.5, 0.9, 1])))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--second", action="store_true")
     parser.add_argument("--references", action="store_true")
     args = parser.parse_args()
     if args.references:
@@ -120,6 +149,9 @@ def main():
         for row in REFERENCES:
             flux = sum_over_rays(jb.neutron_star(*row[:3]), row[3], jb.Spot(*row[4:]), *FINE_CELLS)[0] / 0.2**2
             print(",".join([*map(str, row), *(f"{x:.5g}" for x in flux)]))
+        return
+    if args.second:
+        second_derivatives(np.random.default_rng(args.seed), args.draws)
         return
 
     pulse = partial(jb.pulse_profile, energies=ENERGIES, phases=PHASES)

@@ -1,6 +1,5 @@
 import csv
 import warnings
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -13,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxbacklund as jb
 from jaxbacklund.jaxtools.compiling import compiler_options, quick_jit
+from jaxbacklund.light.pulse.image import see_star
 from jaxbacklund.light.rays.shooting import Steps
 from jaxbacklund.units import MODERN
 from tests.light.references import from_afar
@@ -187,11 +187,11 @@ def test_the_distance_and_the_spin_change_nothing_else():
 
 @pytest.mark.slow
 def test_second_derivatives_agree_with_wide_differences_or_are_refused():
-    def flux(model, x):
-        return jb.pulse_profile(model, jb.Spot(x[0], x[1], 0.1, x[2]), 1.0, 0.3, 0.0)
+    def flux(model, x, inclination=1.0, **options):
+        return jb.pulse_profile(model, jb.Spot(x[0], x[1], 0.1, x[2]), inclination, 0.3, 0.0, **options)
 
-    def curvature(model, x, v):
-        return jax.jvp(lambda x: jax.jvp(partial(flux, model), (x,), (v,))[1], (x,), (v,))[1]
+    def curvature(model, x, v, inclination=1.0):
+        return jax.jvp(lambda x: jax.jvp(lambda x: flux(model, x, inclination), (x,), (v,))[1], (x,), (v,))[1]
 
     model = jb.neutron_star(1.4, 12, 0)
     # The spots' edges lie on the pole, around a cell's end, on the ring opposite the observer, and across the limb.
@@ -204,12 +204,34 @@ def test_second_derivatives_agree_with_wide_differences_or_are_refused():
         x, v = np.array(x, float), np.array(v, float)
         expected = (flux(model, x + 0.05 * v) - 2 * flux(model, x) + flux(model, x - 0.05 * v)) / 0.05**2
         assert_allclose(curvature(model, x, v), expected, rtol=0.02)
+    # A small spot on its way behind a compact star, and one that sets for an observer near the axis
+    for star, inclination, x in [
+        (jb.neutron_star(1.9805079, 10.3866505, 43.076), 1.3352796, [1.7856497, 0.0148792, 0.4107285]),
+        (jb.neutron_star(1.4705502, 11.6814767, 485.0183), 0.1125311, [2.0814321, 0.0923846, -0.433919]),
+    ]:
+        x, v = np.array(x), np.array([0, 0, 0.02])
+        before, at, after = (flux(star, x + k * v, inclination, resolution=2) for k in (-1, 0, 1))
+        assert_allclose(curvature(star, x, v, inclination), before - 2 * at + after, rtol=0.05)
     for star, x in ((model, [1, 1e-5, 0]), (jb.neutron_star(2.1, 10.5, 0), [np.pi - 1.3, 0.3, 0.5])):
         with pytest.raises(NotImplementedError, match="second derivative of this pulse"):
             curvature(star, np.array(x), v)
     # This small spot passes the caustic a sixteenth of a turn before.
     with pytest.raises(NotImplementedError, match="second derivative of this pulse"):
         curvature(jb.neutron_star(2.1, 10.5, 0), np.array([np.pi - 1, 0.004, 0.44]), v)
+
+
+@pytest.mark.slow
+def test_the_image_of_a_very_flat_star_is_too_coarse_to_be_differentiated_twice():
+    def refusals(model):
+        image = see_star(model.spacetime, model.diagnosis.surface, model.observables.Omega, np.float64(1.5), 1.0).image
+
+        def once(light):
+            return jax.jvp(lambda x: (x, image._replace(light=x).is_too_coarse()), (light,), (light,), has_aux=True)[1:]
+
+        return once(image.light)[1], jax.jvp(once, (image.light,), (image.light,), has_aux=True)[2]
+
+    assert refusals(jb.neutron_star(1.32, 15.8, 740)) == (False, True)
+    assert refusals(jb.neutron_star(1.4, 12.6, 716)) == (False, False)
 
 
 def test_quantities_are_converted():

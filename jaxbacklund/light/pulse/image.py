@@ -75,6 +75,12 @@ class StarImage(NamedTuple):
     light: Array  # Its series, indexed [half, annulus, function, ...]
     miss: Array  # for each annulus, how far its visible rays are from their rings
 
+    def is_too_coarse(self) -> Array:
+        """Tell whether this is differentiated twice, though its series has not converged far enough for that."""
+        # The second derivatives of flat stars' pulses are off by up to twenty times the last terms of μ.
+        mu = jnp.abs(Light(*self.light[0, 0]).mu)
+        return (derivative_order(self.light) > 1) & (jnp.maximum(mu[-2:].sum(), mu[:, -4:].sum()) > 2.5e-3)
+
 
 class SeenStar(NamedTuple):
     """A star as the observer sees it. After a fault it is a harmless stand-in, without derivatives."""

@@ -90,7 +90,7 @@ def for_second_order(image: StarImage, circles: Circles, rotation: Array, rule: 
     """
     (centre, radius, _), is_second = circles, derivative_order((image, circles, rotation)) > 1
     parts = jnp.clip(jnp.ceil(0.25 / jnp.sqrt(lax.stop_gradient(radius).min())), 2, 25).astype(int)
-    sets, parts = rule.ring_sets * jnp.where(is_second, 6, 1), rule.arc_parts * jnp.where(is_second, parts, 1)
+    sets, parts = rule.ring_sets * jnp.where(is_second, 16, 1), rule.arc_parts * jnp.where(is_second, parts, 1)
     on_pole = (jnp.abs(centre - radius) < 1e-7) | (jnp.abs(centre + radius - np.pi) < 1e-7)
     moved = centre + (is_second & on_pole) * jnp.where(centre < np.pi / 2, 1e-6, -1e-6)
     is_singular = (radius < 1e-4).any() | _edge_meets_caustic(*lax.stop_gradient((image, circles, rotation)))
@@ -187,8 +187,8 @@ def _sum_over_patches(
     distance -= jnp.abs(image.slides).max()
     lit &= bands[..., 1] > bands[..., 0]
     needed = lit[..., None] & (distance[..., None] < farthest) & (farthest > nearest)
-    # Near a caustic an arc also runs half round the Einstein ring.
-    arc_parts = rule.arc_parts * jnp.where(AT_CAUSTIC, 2, 1)
+    # Near a caustic an arc also runs half round the Einstein ring. Its far cells are long, as a second derivative sees.
+    arc_parts = rule.arc_parts * jnp.where(AT_CAUSTIC, jnp.where(rule.second_order, 4, 2), 1)
 
     def flux_of(patch: Array, part: Array) -> Flux:
         source, band, zone = jnp.unravel_index(patch, needed.shape)

@@ -99,7 +99,7 @@ def checked_flux(pulse: Pulse, rule: Rule) -> Array:
         raise NotImplementedError(
             "A second derivative of this pulse is not offered: at some phase a spot's edge lies near the caustic right "
             "behind the star, or a spot is smaller than 1e-4 radians, or one just touches another that it covers. Take "
-            "differences of the first derivative."
+            "differences of the first derivative. Or the star is very flat, which needs a higher resolution."
         )
     if is_concrete(undefined) and np.any(undefined):
         _raise_undefined(without_derivative(pulse), np.asarray(undefined))
@@ -191,5 +191,6 @@ def _flux(pulse: Pulse, rule: Rule) -> tuple[Array, Array, Array]:
         flux = spot_flux(star, circles, safe(spots.kT), emission, E, sense * cycles, rule)
     else:
         flux, refused = map_flux(star, sources, emission, E, sense * cycles, rule), jnp.array(False)
+    refused |= star.image.is_too_coarse()
     photons = undefined_if(refused, flux.photons / (safe(distance) * KILOPARSEC) ** 2)
     return jnp.where(sound & ~flux.undefined[:, None], photons, jnp.nan), flux.undefined, refused
