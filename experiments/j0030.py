@@ -1,6 +1,6 @@
 """Measure the radius of PSR J0030+0451 from NICER's counts, with the model ST+PST of Riley et al. 2019.
 
-    python experiments/j0030.py FOLDER [--draws N]    # writes j0030.png and j0030.npz, in about an hour
+    python experiments/j0030.py FOLDER [--draws N]    # writes j0030.png and j0030.npz to experiments/output/
 
 It samples ONE MODE of the posterior, the one above the published point, and searches for no other. The atmosphere and
 the redistribution matrix are STAND-INS for those of the paper. docs/counts.md lists the priors and the folder's files.
@@ -32,6 +32,7 @@ from jaxbacklund.units import KEV_PER_KELVIN, MODERN
 jax.config.update("jax_enable_x64", True)
 
 FREQUENCY, EXPOSURE, CHANNELS, PHOTON_BINS = 1 / 4.87e-3, 1936864.0, (25, 300), 700
+OUTPUT = Path(__file__).parent / "output"
 
 
 class Parameters(NamedTuple):
@@ -268,8 +269,19 @@ def straightened(peaks):
     return lambda y: jnp.append(y[:LOOSE], ridge(y[:LOOSE]) + widths(y[:LOOSE]) @ y[LOOSE:]), x[fall < 6, :LOOSE]
 
 
-def sample(to_coordinates, loose, data, random, draws, chains=4, warmup=15):
-    """Return NUTS's draws of the coordinates [chain, draw, coordinate], from starts all along the ridge."""
+def has_converged(x):
+    """Print the diagnostics of draws [chain, draw, coordinate], and tell whether they suffice."""
+    draws = jax.device_get(jax.vmap(jax.vmap(parameters_of))(x))
+    r_hat, effective = max(map(diagnostics.split_gelman_rubin, draws)), diagnostics.effective_sample_size(draws.radius)
+    tqdm.write(f"After {x.shape[1]} draws in each chain, R-hat ≤ {r_hat:.3f}; {effective:.0f} effective radii.")
+    return r_hat < 1.05 and effective >= 100
+
+
+def sample(to_coordinates, loose, data, random, least, chains=4, warmup=15):
+    """Return NUTS's draws of the coordinates [chain, draw, coordinate], from starts all along the ridge.
+
+    Each chain makes `least` draws, and up to three times as many until they have converged.
+    """
 
     def to_parameters(y):
         return parameters_of(to_coordinates(y))
@@ -277,24 +289,28 @@ def sample(to_coordinates, loose, data, random, draws, chains=4, warmup=15):
     def potential(data, y):
         return -log_likelihood(jb.neutron_star, to_parameters(y), data) - log_prior(to_parameters, y)
 
+    def first_state(chain):
+        # The first step leaves this made-up potential at once, which saves compiling the gradient a second time.
+        y = np.append(random.choice(loose), random.normal(0, 0.5, len(PUBLISHED) - LOOSE))
+        return start(ParamInfo(y, np.float64(1e9), 0 * y), 0, rng_key=jax.random.key(chain), **options)
+
     covariance = np.eye(len(PUBLISHED))
     covariance[:LOOSE, :LOOSE] = np.cov(loose.T)
     start, step = hmc(potential_fn_gen=lambda data: partial(potential, data))
-    step, states = jax.jit(step), []
     options = {"step_size": 0.07, "inverse_mass_matrix": covariance, "dense_mass": True, "max_tree_depth": 6}
     options |= {"adapt_step_size": False, "adapt_mass_matrix": False, "trajectory_length": None, "model_args": (data,)}
-    for chain in range(chains):
-        # The first step leaves this made-up potential at once, which saves compiling the gradient a second time.
-        y = np.append(random.choice(loose), random.normal(0, 0.5, len(PUBLISHED) - LOOSE))
-        state = start(ParamInfo(y, np.float64(1e9), 0 * y), 0, rng_key=jax.random.key(chain), **options)
-        for number in trange(-warmup, draws, desc=f"chain {chain + 1}", disable=None):
-            state = jax.block_until_ready(step(state, (data,)))
-            if number >= 0:
-                states.append((to_coordinates(state.z), state.num_steps, state.accept_prob, state.diverging))
-    x, steps, accepted, diverging = map(np.array, zip(*states, strict=True))
+    step, states, x, moves = jax.jit(step), [first_state(chain) for chain in range(chains)], [], []
+    for number in trange(1 - warmup, 3 * least + 1, desc="draws", disable=None):
+        states = jax.block_until_ready([step(state, (data,)) for state in states])
+        if number > 0:
+            x.append([to_coordinates(state.z) for state in states])
+            moves += [(state.num_steps, state.accept_prob, state.diverging) for state in states]
+            if number % 25 == 0 and has_converged(np.stack(x, axis=1)) and number >= least:
+                break
+    steps, accepted, diverging = np.array(moves).T
     print(f"A draw takes {steps.mean():.0f} gradients. The acceptance is {accepted.mean():.2f}.", end=" ")
-    print(f"{diverging.sum()} of {len(x)} trajectories diverged, or left the atmosphere's table.")
-    return x.reshape(chains, draws, -1)
+    print(f"{diverging.sum():.0f} of {len(moves)} trajectories diverged, or left the atmosphere's table.")
+    return np.stack(x, axis=1)
 
 
 def shift_of_radius(counts_at, other_at, draws, counts):
@@ -332,14 +348,15 @@ def plot(data, expected, draws):
     panel.plot(draws.radius.T, draws.mass.T, ".", markersize=3)
     panel.set(title="Draws of one mode, by chain", xlabel="radius [km]", ylabel="mass [solar masses]")
     panel.legend()
-    figure.savefig("j0030.png", dpi=100)
+    figure.savefig(OUTPUT / "j0030.png", dpi=100)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--draws", type=int, default=200, help="in each of four chains")
+    parser.add_argument("--draws", type=int, default=125, help="the least number in each of four chains")
     args = parser.parse_args()
+    OUTPUT.mkdir(exist_ok=True)
     data, random, predict = read_data(args.folder), np.random.default_rng(0), jax.jit(expected_counts, static_argnums=0)
     print("This samples one mode. The atmosphere and the redistribution matrix are stand-ins.")
 
@@ -358,7 +375,7 @@ def main():
 
     x = sample(*straightened(walk_the_ridge(true, tops[true], data.counts, random)), data, random, args.draws)
     draws = jax.device_get(jax.vmap(jax.vmap(parameters_of))(x))
-    np.savez("j0030.npz", coordinates=x, **draws._asdict())
+    np.savez(OUTPUT / "j0030.npz", coordinates=x, **draws._asdict())
     diagnostics.print_summary(draws._asdict(), prob=0.68)
     plot(data, true(tops[true].x), draws)
     low, median, high = np.quantile(draws.radius, [0.16, 0.5, 0.84])
