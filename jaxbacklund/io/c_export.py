@@ -29,6 +29,7 @@ from jaxbacklund.jaxtools.tracing import is_concrete, standard_promotion
 from jaxbacklund.kernel.fields import METRIC, FieldSpec
 from jaxbacklund.kernel.fused import formula
 from jaxbacklund.kernel.fused.compiler import Graph, Node, scalar_graph
+from jaxbacklund.numerics.series import barycentric_weights
 from jaxbacklund.physics import regular
 from jaxbacklund.physics.coordinates import Spheroidal
 from jaxbacklund.physics.model import Model, split_model
@@ -110,7 +111,7 @@ def c_header(model: Model, prefix: str, title: str) -> str:
         critical_s=_initialiser(K.imag**2),
         critical_zeta=_initialiser(K.real),
         nodes=_initialiser(regular.NODES),
-        weights=_initialiser(regular.WEIGHTS),
+        weights=_initialiser(barycentric_weights(regular.NODES)),
         **_inside(surface),
     )
     return _opening_comment(model, st, surface, M, J, str(title)) + text

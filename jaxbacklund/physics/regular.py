@@ -11,11 +11,10 @@ from jax import Array, lax
 
 from jaxbacklund.core.spacetime import Spacetime, critical_points
 from jaxbacklund.kernel.prepared import Metric, Prepared
-from jaxbacklund.numerics.series import barycentric_weights, lagrange_basis
+from jaxbacklund.numerics.series import lagrange_basis
 
-# Chebyshev-Lobatto points on [0, 1] without 0, and the weights of their Lagrange polynomials.
+# Chebyshev-Lobatto points on [0, 1] without 0.
 NODES = np.sin(np.pi * np.arange(1, 8) / 14) ** 2
-WEIGHTS = barycentric_weights(NODES)
 NEAR = 0.1  # Interpolation serves this fraction of the nodes' span.
 _FEW_POINTS = 100  # Up to here it costs little to treat every point as if it were near the axis.
 # How many points near the axis are taken at a time. For a large grid, enough to get the fused kernel.
