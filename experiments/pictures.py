@@ -3,7 +3,8 @@
     python experiments/pictures.py [--data FOLDER] [NAME ...]
 
 Without names, such as `fit` or `disc`, it remakes them all. FOLDER holds the outside files that some commands read:
-eos_akmalpr.d and SLy9 for error_map, and nicer.arf for radius_bias. Those scripts say where to find them.
+eos_akmalpr.d and SLy9 for error_map, nicer.arf for radius_bias, and the folder counts for j0030.
+Those scripts say what they are.
 """
 
 import argparse
