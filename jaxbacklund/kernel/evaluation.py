@@ -105,11 +105,12 @@ def _lower(target: Target, *operands: Array, task: _Task) -> list[Array]:
     w, rho, zeta, rest = _split(operands)
     if not task.is_fused(len(task.derivatives) if task.mode == "values" else 1, operands):
         return _general(*operands, task=task, partitioned=target.partitioned)
+    spec = task.spec._replace(packed=not target.cpu)
     if task.mode == "jvp":
-        return fused.jvp(target, task.spec, w, rho, zeta, _STRUCTURE.unflatten(rest))
+        return fused.jvp(target, spec, w, rho, zeta, _STRUCTURE.unflatten(rest))
     if task.mode == "vjp":
-        return jax.tree.leaves(fused.vjp(target, task.spec, w, rho, zeta, rest))
-    return fused.values(target, task.spec, task.derivatives, w, rho, zeta)
+        return jax.tree.leaves(fused.vjp(target, spec, w, rho, zeta, rest))
+    return fused.values(target, spec, task.derivatives, w, rho, zeta)
 
 
 def _result_types(*operands: Any, task: _Task) -> list[Any]:

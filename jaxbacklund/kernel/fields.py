@@ -94,6 +94,7 @@ class FieldSpec(NamedTuple):
     field: Field
     squared: bool  # the radial coordinate given is ρ²
     dtype: np.dtype
+    packed: bool = False  # the fused kernel works in XLA's complex numbers, not in pairs of reals
 
     def scaled_point(self, centre: Array, scale: Array, rho: Array, zeta: Array) -> tuple[Array, Array]:
         """Return ρ² and ζ in the spacetime's own scale."""

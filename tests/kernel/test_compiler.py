@@ -5,7 +5,7 @@ import pytest
 
 import jaxbacklund as jb
 from jaxbacklund.jaxtools.tracing import standard_promotion
-from jaxbacklund.kernel.fused import compiler
+from jaxbacklund.kernel.fused import cpu
 
 
 def test_a_stage_stays_one_loop():
@@ -20,6 +20,6 @@ def test_a_stage_stays_one_loop():
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_the_loop_changes_no_bit(dtype):
     values = np.array([0.0, -0.0, 1.5, -np.pi, np.inf, -np.inf, np.nan], dtype)
-    found = jax.jit(standard_promotion(compiler.stored))([jnp.asarray(values), jnp.asarray(values > 0)])
+    found = jax.jit(standard_promotion(cpu.stored))([jnp.asarray(values), jnp.asarray(values > 0)])
     assert np.asarray(found[0]).tobytes() == values.tobytes()
     assert found[1].tolist() == (values > 0).tolist()

@@ -1,13 +1,12 @@
-"""A small compiler from a formula in scalars to a form that XLA runs as a few vectorised loops over the points.
+"""A small compiler from a formula in scalars to a few loops over the points.
 
-Left alone, XLA's CPU backend makes a loop for each result and for each division that is used twice, and repeats the
-shared work in each. And past 2000 operations it splits a loop into functions that recompute their operands, which takes
-exponential time. So `scalar_graph` lists the formula's operations, `stages_of` cuts that list into stages that are
-short enough, and `run_stages` makes exactly one loop of each stage.
+`scalar_graph` lists the formula's operations, and `run_stages` does them on arrays, a stage at a time. Where the stages
+end, and how XLA is made to give each of them one loop, depends on the device: see cpu.py and gpu.py.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache, partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +19,7 @@ from jaxbacklund.jaxtools.batches import batch_shape
 from jaxbacklund.jaxtools.devices import varying_like
 
 COSTLY = (lax.div_p, lax.sqrt_p, lax.integer_pow_p)  # XLA does not fuse these into more than one user
-_MOST_OPERATIONS = 1750
+Work = Callable[[list[Array]], list[Array]]
 
 
 class Node(NamedTuple):
@@ -31,6 +30,7 @@ class Node(NamedTuple):
     options: tuple[tuple[str, Any], ...] = ()
     constant: Any = None
     position: int | None = None
+    size: int = 0  # the bytes of an operation's result
 
 
 class Graph(NamedTuple):
@@ -86,7 +86,8 @@ def scalar_graph(formula: Callable[..., Any], arguments: Any) -> Graph:
         variable: constant(x, variable) for variable, x in zip(traced.jaxpr.constvars, traced.consts, strict=True)
     }
     for step in traced.jaxpr.eqns:
-        known[step.outvars[0]] = add(Node(step.primitive, tuple(map(read, step.invars)), tuple(step.params.items())))
+        (result,), operands, options = step.outvars, tuple(map(read, step.invars)), tuple(step.params.items())
+        known[result] = add(Node(step.primitive, operands, options, size=result.aval.dtype.itemsize))
     results = [read(variable) for variable in traced.jaxpr.outvars]
     used = set(results)
     for number in reversed(range(len(nodes))):
@@ -95,54 +96,13 @@ def scalar_graph(formula: Callable[..., Any], arguments: Any) -> Graph:
     return Graph({number: nodes[number] for number in sorted(used)}, results, jax.tree.structure(shapes))
 
 
-class Stage(NamedTuple):
-    """The nodes that a stage reads from memory, and those that it writes."""
-
-    reads: list[int]
-    writes: list[int]
-
-
-def stages_of(graph: Graph, points: list[int]) -> Iterator[Stage]:
-    """Yield the stages, cut where few values are live. What does not depend on the points is redone in each."""
-    varying = set(points)
-    for number, node in graph.nodes.items():
-        if varying.intersection(node.operands):
-            varying.add(number)
-    steps = sorted(varying.difference(points))
-    last_use = {i: place for place, number in enumerate(steps) for i in graph.nodes[number].operands}
-    last_use |= dict.fromkeys(graph.results, len(steps))
-
-    def end_of_stage(start: int) -> int:
-        seen: set[int] = set()
-        live: set[int] = set()
-        choices: list[tuple[float, int]] = []
-        cost = 0
-        for place, number in enumerate(steps[start:], start):
-            node = graph.nodes[number]
-            # To read a value takes up to three operations.
-            cost += 1 + (node.primitive in COSTLY) + 3 * len(set(node.operands) - seen)
-            if cost > _MOST_OPERATIONS:
-                return min(choices[len(choices) // 2 :])[1]
-            seen.update((number, *node.operands))
-            live = {number} | live.difference(i for i in node.operands if last_use[i] == place)
-            choices.append((len(live) - place / 40, place + 1))
-        return len(steps)
-
-    start = 0
-    while start < len(steps):
-        end = end_of_stage(start)
-        inside = steps[start:end]
-        reads = varying.intersection(i for number in inside for i in graph.nodes[number].operands).difference(inside)
-        yield Stage(sorted(reads), [number for number in inside if last_use[number] >= end])
-        start = end
-
-
 class Program(NamedTuple):
-    """A traced formula, the nodes of its inputs from the points by their position, and its stages."""
+    """A traced formula. A place is the number of steps that come before it."""
 
     graph: Graph
-    points: dict[int, int]
-    stages: list[Stage]
+    points: dict[int, int]  # the nodes of the inputs that belong to a point, by their position
+    steps: list[int]  # the operations that depend on those. The others are redone in each stage
+    last_use: dict[int, int]  # the place of the last step that reads a node, or the end for a result
 
 
 def program(formula: Callable[..., Any], options: tuple[Any, ...], tables: Any, points: Sequence[Array]) -> Program:
@@ -162,33 +122,52 @@ def _program(formula: Callable[..., Any], options: Any, structure: Any, shapes: 
     )
     inputs = {node.position - entries: number for number, node in graph.nodes.items() if node.position is not None}
     points = {position: number for position, number in inputs.items() if position >= 0}
-    return Program(graph, points, list(stages_of(graph, list(points.values()))))
+    varying = set(points.values())
+    for number, node in graph.nodes.items():
+        if varying.intersection(node.operands):
+            varying.add(number)
+    steps = sorted(varying.difference(points.values()))
+    last_use = {i: place for place, number in enumerate(steps) for i in graph.nodes[number].operands}
+    return Program(graph, points, steps, last_use | dict.fromkeys(graph.results, len(steps)))
 
 
-def run_stages(program: Program, tables: Any, points: Sequence[Array], cpu: bool) -> Any:
-    """Return the formula's results at all points. The tables' leading axes broadcast against the points."""
+class Stage(NamedTuple):
+    """The nodes that a stage reads from memory, and those that it writes."""
+
+    reads: list[int]
+    writes: list[int]
+
+
+def _stages(program: Program, ends: Iterable[int]) -> Iterator[Stage]:
+    """Yield the stages that end at these places."""
+    varying = {*program.points.values(), *program.steps}
+    for start, end in pairwise((0, *ends)):
+        inside = program.steps[start:end]
+        reads = varying.intersection(i for number in inside for i in program.graph.nodes[number].operands)
+        yield Stage(sorted(reads.difference(inside)), [number for number in inside if program.last_use[number] >= end])
+
+
+def run_stages(
+    program: Program,
+    ends: Iterable[int],
+    tables: Any,
+    points: Sequence[Array],
+    loop: Callable[[Work, list[Array]], list[Array]],
+) -> Any:
+    """Return the formula's results at all points. The tables' leading axes broadcast against the points.
+
+    The stages end at the given places. loop(work, inputs) returns work(inputs) for one, in a form that suits XLA.
+    """
     rank = points[0].ndim
     shape = batch_shape((tables, points), rank)
     flat = [x.reshape(*x.shape[:rank], -1) for x in jax.tree.leaves(tables)]
     entries = [(x, i) for x in flat for i in range(x.shape[-1])]
     known = {number: jnp.broadcast_to(points[position], shape) for position, number in program.points.items()}
-    one = _opaque_one(*points[:2], flat[0][..., 0])
-    for stage in program.stages:
-        work, inputs = partial(_compute, program.graph, entries, stage), [known[number] for number in stage.reads]
-        results = _one_loop(work, inputs, one) if cpu else lax.optimization_barrier(work(inputs))
+    for stage in _stages(program, ends):
+        results = loop(partial(_compute, program.graph, entries, stage), [known[number] for number in stage.reads])
         known.update(zip(stage.writes, results, strict=True))
     last = Stage(list(known), program.graph.results)
     return program.graph.structure.unflatten(_compute(program.graph, entries, last, list(known.values())))
-
-
-def stored(arrays: Sequence[Array]) -> list[Array]:
-    """Return two or more arrays, broadcast and written to memory. On a CPU no optimisation barrier stops fusion."""
-    return _one_loop(lambda same: same, list(jnp.broadcast_arrays(*arrays)), _opaque_one(*arrays))
-
-
-def _opaque_one(*arrays: Array) -> Array:
-    """Return a 1 that seems to depend on the arrays, so that XLA leaves a mask inside any loop in which they vary."""
-    return jnp.asarray(sum((x > 0).astype(np.int32) for x in arrays)) & 1 | 1
 
 
 def _compute(graph: Graph, entries: list[tuple[Array, int]], stage: Stage, inputs: list[Array]) -> list[Array]:
@@ -213,27 +192,3 @@ def _compute(graph: Graph, entries: list[tuple[Array, int]], stage: Stage, input
             result = lax.reduce_precision(result, jnp.finfo(result.dtype).nexp, jnp.finfo(result.dtype).nmant)
         known[number] = result
     return [known[number] for number in stage.writes]
-
-
-def _one_loop(work: Callable[[list[Array]], list[Array]], inputs: list[Array], one: Array) -> list[Array]:
-    """Return work(inputs) from a single loop over the points. `one` is from `_opaque_one`.
-
-    The only loop to which XLA gives many results is a reduction. So the inputs get a last axis with two copies, the
-    work is done on both, and that axis is reduced. XLA would drop the axis if it knew the copies to be the same, so
-    they pass a mask, which is true because both 0 and 1 shifted right by `one` are 0. LLVM does see through that, and
-    works out only one copy, in vectors.
-    """
-    shape = (*inputs[0].shape, 2)
-    copy = lax.broadcasted_iota(np.int32, shape, len(shape) - 1)
-    always = copy >> one[..., None] == 0
-    results = work([jnp.where(always, x[..., None], jnp.zeros((), x.dtype)) for x in inputs])
-    # Or-ing the bits is associative and commutative, has the identity 0, and leaves two equal copies as they are.
-    starts = tuple(np.zeros((), x.dtype) for x in results)
-    return list(lax.reduce(tuple(results), starts, lambda *both: tuple(map(_or_bits, *both)), (len(shape) - 1,)))
-
-
-def _or_bits(x: Array, y: Array) -> Array:
-    if not jnp.issubdtype(x.dtype, jnp.floating):
-        return x | y
-    bits = np.dtype(f"uint{8 * x.dtype.itemsize}")
-    return lax.bitcast_convert_type(lax.bitcast_convert_type(x, bits) | lax.bitcast_convert_type(y, bits), x.dtype)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbacklund.kernel.distance import (
     Block,
@@ -63,6 +63,41 @@ class Complex(NamedTuple):
     def minus(self, a: "Complex", b: "Complex") -> "Complex":
         """Return self - a b, likewise."""
         return Complex(self.real - a.real * b.real + a.imag * b.imag, self.imag - a.real * b.imag - a.imag * b.real)
+
+
+class Packed:
+    """The same with one of XLA's own complex numbers, of which a GPU's kernel can take twice as many."""
+
+    def __init__(self, z: Array) -> None:
+        self.z, self.real, self.imag = z, z.real, z.imag
+
+    @classmethod
+    def of(cls, real: Array, imag: Array) -> "Packed":
+        """Return the number with these parts."""
+        return cls(lax.complex(real, imag))
+
+    def __add__(self, other: Any) -> "Packed":
+        return Packed(self.z + other.z) if isinstance(other, Packed) else Packed.of(self.real + other, self.imag)
+
+    def __sub__(self, other: Any) -> "Packed":
+        return Packed(self.z - other.z) if isinstance(other, Packed) else Packed.of(self.real - other, self.imag)
+
+    def __mul__(self, other: Any) -> "Packed":
+        if isinstance(other, Packed):
+            return Packed(self.z * other.z)
+        return Packed.of(self.real * other, self.imag * other)
+
+    def conj(self) -> "Packed":
+        """Return the conjugate."""
+        return Packed.of(self.real, -self.imag)
+
+    def plus(self, a: "Packed", b: "Packed") -> "Packed":
+        """Return self + a b."""
+        return self + a * b
+
+    def minus(self, a: "Packed", b: "Packed") -> "Packed":
+        """Return self - a b."""
+        return self - a * b
 
 
 def total(terms: Iterable[Any]) -> Any:
@@ -179,8 +214,8 @@ def _forms(matrix: Any, r: Sequence[Array]) -> list[Array]:
     ]
 
 
-def _complex(parts: Sequence[Array]) -> list[Complex]:
-    return [Complex(*z) for z in zip(parts[::2], parts[1::2], strict=True)]
+def _complex(spec: FieldSpec, parts: Sequence[Array]) -> list[Any]:
+    return [(Packed.of if spec.packed else Complex)(*z) for z in zip(parts[::2], parts[1::2], strict=True)]
 
 
 def _eliminate(rows: list[list[Complex]]) -> tuple[list[list[Complex]], Complex]:
@@ -198,7 +233,7 @@ def _eliminate(rows: list[list[Complex]]) -> tuple[list[list[Complex]], Complex]
 
 def _solve(rows: list[list[Complex]], v: list[Complex]) -> tuple[Complex, list[Complex], list[Complex]]:
     """From rows (M | right sides) return the first solution's end, v · each solution and factors of det M."""
-    rows, pivots = [*rows, v + [Complex(0.0, 0.0)] * (len(rows[0]) - len(v))], []
+    rows, pivots = [*rows, v + [v[0] * 0] * (len(rows[0]) - len(v))], []
     if len(v) == 1:
         X = rows[0][1] * rows[0][0].conj()
         (border,), pivot = _eliminate(rows)
@@ -228,7 +263,7 @@ class _Inputs(NamedTuple):
 def _field(spec: FieldSpec, scale: Array, distance: Distance, x: _Inputs) -> tuple[Array, ...]:
     """Set up the systems (14) and (21), solve them, and return the field."""
     n = len(distance.pairs)
-    forms, constants = _complex(x.forms), _complex(x.constants)
+    forms, constants = _complex(spec, x.forms), _complex(spec, x.constants)
     A, B, border = constants[:n], constants[n : 2 * n], forms[n:]
     columns = [forms[:n]]
     for l in range(n - 1):

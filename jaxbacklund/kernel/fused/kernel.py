@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxbacklund.jaxtools.batches import batch_shape, in_blocks, over_axes, varying_axes
 from jaxbacklund.jaxtools.rules import Target
 from jaxbacklund.kernel.fields import FieldSpec, harmless_point
-from jaxbacklund.kernel.fused import compiler, formula
+from jaxbacklund.kernel.fused import compiler, cpu, formula, gpu
 from jaxbacklund.kernel.general import Derivatives
 from jaxbacklund.kernel.quotient import Weights
 
@@ -48,7 +48,8 @@ def _over_points(
 def _run(target: Target, program: compiler.Program, tables: Any, points: Sequence[Array]) -> Any:
     leaves, rank = jax.tree.leaves(tables), points[0].ndim
     if not target.cpu or target.partitioned or not rank:
-        return compiler.run_stages(program, tables, [x.astype(leaves[0].dtype) for x in points], target.cpu)
+        points = [x.astype(leaves[0].dtype) for x in points]
+        return cpu.run(program, tables, points) if target.cpu else gpu.run(program, tables, points, target.partitioned)
     # The innermost loop should be long, so the last axes are merged as far as they share a spacetime.
     shape, kept = batch_shape((tables, points), rank), max(varying_axes(leaves, rank), default=-1) + 1
 
@@ -56,9 +57,9 @@ def _run(target: Target, program: compiler.Program, tables: Any, points: Sequenc
     merged = [x.reshape(*x.shape[:kept], -1) for x in spread]
     if any((x.shape, x.dtype) != (y.shape, y.dtype) for x, y in zip(points, spread, strict=True)):
         # Fused into the loop, index arithmetic or a wider type would hinder its vectorisation.
-        merged = compiler.stored(merged)
+        merged = cpu.stored(merged)
     tables = jax.tree.map(lambda x: x.reshape(*x.shape[:kept], 1, *x.shape[rank:]), tables)
-    return jax.tree.map(lambda x: x.reshape(shape), compiler.run_stages(program, tables, merged, True))
+    return jax.tree.map(lambda x: x.reshape(shape), cpu.run(program, tables, merged))
 
 
 def values(
@@ -72,7 +73,7 @@ def values(
         return [x for parts in _run(target, program, tables, points) for x in spec.assemble(parts)]
 
     plain = all((x.shape, x.dtype) == (rho.shape, spec.dtype) for x in points)
-    direct = plain and len(program.stages) == 1 and not spec.field.is_complex
+    direct = plain and len(list(cpu.ends(program))) == 1 and not spec.field.is_complex
     return _over_points(target, block, tables, points, direct)
 
 
