@@ -135,6 +135,10 @@ def refusal(matter, status, **arguments):
     return str(caught.value)
 
 
+def test_a_star_at_rest_is_never_said_to_shed_mass():
+    assert "shedding" not in refusal(jb.eos.named("SLy"), jb.StarStatus.NOT_CONVERGED, mass=1e-50, frequency=0)
+
+
 @pytest.mark.slow
 def test_the_mass_shedding_limit_is_where_the_stars_end():
     matter = jb.eos.four_parameter(*SLY)

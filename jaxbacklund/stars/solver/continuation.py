@@ -218,6 +218,7 @@ def _cause(
     resolved = star.virial < _RESOLVED
     flat = (goal.controls[1] == Control.OMEGA_SQUARED) & (star.controls[Control.AXIS_RATIO] < _FLAT)
     too_fast = scan_sheds | (~unstable & (is_shedding(star) | (flat & resolved)))
+    too_fast &= goal.values[1] != jnp.where(goal.controls[1] == Control.AXIS_RATIO, 1.0, 0.0)  # Else it is at rest.
     at_end = star.controls[Control.LOG_ENTHALPY] > jnp.log(curve.h[-1]) - 0.01
     crust_only = plan.spin_first & (curve.h[-1] < NEUTRON_STARS)
     cases = {
