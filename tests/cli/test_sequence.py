@@ -56,6 +56,7 @@ def test_refusals_leave_no_output(command, line, message):
     assert (status, out) == (2, "") and message in err and not Path("stars.csv").exists()
 
 
+@pytest.mark.slow
 def test_every_kind_of_output_holds_the_same_columns(command):
     line = "sequence --eos SLy --baryon-mass 1.6 --frequency 0:600:3"
     status, out, err = command(f"{line} -o -")

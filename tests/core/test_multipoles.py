@@ -75,6 +75,7 @@ def two_derivatives(multipoles, direction):
     return jax.jvp(lambda t: jax.jvp(along, (t,), (1.0,))[1], (0.0,), (1.0,))
 
 
+@pytest.mark.slow
 @counts(3, first=3)
 @pytest.mark.parametrize("spin", [0.0, 0.4], ids=["Schwarzschild", "Kerr"])
 @mp.workdps(multiprecision.DIGITS)

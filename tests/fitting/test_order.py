@@ -7,6 +7,8 @@ import jaxbacklund as jb
 from experiments.noise import noisy
 from tests.fitting.stars import example, exterior_error, kerr, known, with_rows
 
+pytestmark = pytest.mark.slow
+
 
 def axis_only(name, rows=slice(None)):
     return with_rows(example(name), rows, None)

@@ -18,6 +18,9 @@ OPTIMISED = {
     "strange": (3.1e-2, 6.9e-3, 2.6e-3, 8.7e-4, 3.0e-4),
 }
 RNS = ("eosAU_fast", "eosC_static", "eosFPS_slow", "eosL_near_kepler", "poly_N1_paper")
+METHODS = pytest.mark.parametrize(
+    "method", ["axis", "axis-fixed", pytest.param("nodes", marks=pytest.mark.slow), "least-squares", "exterior"]
+)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -80,7 +83,7 @@ def test_default_fit_of_rns_output(shared, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["axis", "axis-fixed", "nodes", "least-squares", "exterior"])
+@METHODS
 def test_the_unit_and_the_sense_of_rotation_do_not_matter(method):
     star = example("strange")
     plain = jb.fit(star, 3, method).observables
@@ -90,7 +93,7 @@ def test_the_unit_and_the_sense_of_rotation_do_not_matter(method):
         np.testing.assert_allclose(found, [plain.Omega, plain.R_circ, plain.Z_f, plain.Z_b], rtol=1e-7)
 
 
-@pytest.mark.parametrize("method", ["axis", "axis-fixed", "nodes", "least-squares", "exterior"])
+@METHODS
 @pytest.mark.parametrize("spin", [0.0, -0.6])
 def test_kerr_is_recovered_at_a_surplus_order(spin, method):
     star = kerr(spin)

@@ -29,15 +29,16 @@ def changed(star, t):
     )
 
 
+@slow
 @pytest.mark.parametrize(
     ("method", "names", "n", "step"),
     [
         ("moments", ["polytrope"], 3, 1e-6),
-        pytest.param("axis", ["homogeneous", "polytrope", "strange"], 4, 1e-7, marks=slow),
+        ("axis", ["homogeneous", "polytrope", "strange"], 4, 1e-7),
         ("axis-fixed", ["homogeneous", "polytrope", "strange"], 3, 1e-7),
-        pytest.param("least-squares", ["homogeneous", "polytrope", "strange"], 3, 1e-7, marks=slow),
-        pytest.param("exterior", ["homogeneous", "strange"], 4, 1e-8, marks=slow),
-        pytest.param("nodes", ["homogeneous", "polytrope", "strange"], 2, 3e-8, marks=slow),
+        ("least-squares", ["homogeneous", "polytrope", "strange"], 3, 1e-7),
+        ("exterior", ["homogeneous", "strange"], 4, 1e-8),
+        ("nodes", ["homogeneous", "polytrope", "strange"], 2, 3e-8),
     ],
 )
 def test_gradients_agree_with_differences(method, names, n, step):
@@ -95,6 +96,7 @@ def test_a_fit_and_its_gradient_lower_for_cuda(method):
     assert "callback" not in text and "lapack" not in text
 
 
+@pytest.mark.slow
 def test_an_optax_optimiser_lowers_a_loss_of_the_users_own_at_fixed_M_and_J():
     star = on_host(example("homogeneous"))
     start, rows = jb.fit(star, 3, "axis-fixed"), star.exterior

@@ -58,7 +58,8 @@ def test_first_and_second_derivatives(case, point):
         np.testing.assert_allclose(two_derivatives(*arguments), exact_derivatives(*arguments), rtol=1e-9, atol=1e-10)
 
 
-@pytest.mark.parametrize("n", [2, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [2, 5])
 def test_field_equations(n):
     rng = np.random.default_rng(n)
     st = jb.from_moments(random_moments(rng, n, symmetric=False))
@@ -145,6 +146,7 @@ def test_fused_second_derivatives_in_the_coordinates_agree_with_the_general_ones
     assert_trees_close(jax.tree.map(lambda x: x[:24], second(st, rho**2, zeta)), few, 1e-11)
 
 
+@pytest.mark.slow
 def test_second_derivatives_keep_their_rules_inside_a_loop():
     def total(M):
         st = from_multipoles([M, 0.4]).prepared()

@@ -13,6 +13,7 @@ from tests.physics.models import boyer_lindquist, kerr, oblate, weyl, with_poles
 
 STAR = Surface.ellipse(4.0, 3.5)
 SPECK = Surface.ellipse(1e-9, 1e-9)
+pytestmark = pytest.mark.slow
 
 
 def follow(st, position, velocity, duration, surface=STAR, null=False):
@@ -105,7 +106,6 @@ def test_bad_arguments(change):
         geodesic(oblate(), **{"position": [9.0, 0, 0], "velocity": [0, 0.3, 0], "duration": 1.0} | change)
 
 
-@pytest.mark.slow
 def test_gradient_of_a_landing_is_right_and_lowers_for_cuda():
     def landing(p):
         star = Surface.ellipse(p[2], 3.5)
@@ -121,7 +121,6 @@ def test_gradient_of_a_landing_is_right_and_lowers_for_cuda():
     assert_allclose(both(p)[1], [(both(p + h)[0] - both(p - h)[0]) / 2e-5 for h in 1e-5 * np.eye(3)], rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_second_derivative_of_a_fall_is_the_cycloids():
     def cycloid(r):
         eta = jnp.arccos(10 / r - 1)
@@ -143,7 +142,6 @@ def test_null_is_true_or_false(word):
         follow(oblate(), [9.0, 0, 0], [0, 0.3, 0], 1.0, null=word)
 
 
-@pytest.mark.slow
 def test_four_components_must_be_null_if_that_is_said():
     # At r = 10 in Schwarzschild's metric, dt/dλ = 1.25 E, and ρ dφ/dλ = ρ E sqrt(1.25)/10 for light.
     rho = np.sqrt(80)
@@ -154,7 +152,6 @@ def test_four_components_must_be_null_if_that_is_said():
     assert follow(kerr(0.0), [rho, 0, 0], particle, 5.0, null=True).status == GeodesicStatus.BAD_START
 
 
-@pytest.mark.slow
 def test_samples_and_tol_keep_the_path_and_max_steps_cuts_it():
     start = [10.0, 0, 0], [0, 0.33, 0.17]
     whole = follow(oblate(), *start, 320.0)

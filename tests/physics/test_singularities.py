@@ -41,6 +41,7 @@ def test_ring_of_tomimatsu_sato():
     assert_allclose(zeros(diagnose(st, 9.0, 8.0))[0], [np.sqrt(x * x - 1), 0], atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("residue", [-1e-2, -1e-3, -1e-4])
 def test_tiny_ring_beside_a_nearly_cancelled_pole(residue):
     st = with_poles(np.array([0.5j, 7j]), [1, residue])

@@ -39,6 +39,7 @@ def test_derivatives_match_differences_and_the_first_law():
     assert_allclose(at_rest, [0, 0, 0, slow.J / slow.Omega], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_solver_and_its_gradient_lower_for_cuda_without_callbacks():
     def radius(log_p1, mass):
         return jb.solve_star(jb.eos.four_parameter(log_p1, *SLY[1:]), mass=mass, frequency=300.0).R_circ
