@@ -74,8 +74,8 @@ def compiled(function, *arguments, **options):
     limits = " ".join(f"{name}: {value}" for name, value in LIMITS.items())
     target = f'platform_name: "CUDA" gpu_device_info {{ {limits} cuda_compute_capability {{ major: 8 }} }}'
     (device,) = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1").devices
-    there = jax.sharding.SingleDeviceSharding(device)
-    return jax.jit(function, in_shardings=there).lower(*arguments).compile(compiler_options=OPTIONS | options)
+    there, shapes = jax.sharding.SingleDeviceSharding(device), jax.eval_shape(lambda *x: x, *arguments)
+    return jax.jit(function, in_shardings=there).lower(*shapes).compile(compiler_options=OPTIONS | options)
 
 
 def assembled(ptx, ptxas=None):
