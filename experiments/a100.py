@@ -129,6 +129,6 @@ def survey(function, *arguments):
         Kernel(name, moved, threads[name], *code[name]) if name in threads else Kernel(name, moved)
         for name, moved in operations(program.as_text(), threads)
     ]
-    if unknown := set(threads) - {kernel.name for kernel in kernels}:
-        raise ValueError(f"This version of XLA launches kernels that its program does not name: {unknown}")
+    # A sort launches kernels under further names, and its traffic is counted already.
+    kernels += [Kernel(name, 0, threads[name], *code[name]) for name in threads.keys() - {k.name for k in kernels}]
     return kernels, program.memory_analysis().temp_size_in_bytes
